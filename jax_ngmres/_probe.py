@@ -1,0 +1,85 @@
+"""Tells a gradient that is as good as zero from one at which a method merely got stuck.
+
+The yardstick is how much the gradient changes when the point is nudged. That depends on
+neither the loss's units, nor a constant added to it, nor the start.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_ngmres import _vector as vec
+from jax_ngmres._loop import once_if
+from jax_ngmres._objective import Objective, Point
+from jax_ngmres._records import Records
+from jax_ngmres._vector import Vector
+
+NUM_PROBES = 3
+
+
+def negligible_move(objective: Objective) -> float:
+    """The relative change of a parameter that the default tolerance ignores."""
+    return max(2 * objective.layout.eps, 1e-10)
+
+
+def is_stationary(
+    objective: Objective, point: Point, records: Records, wanted: Array, at_rest: Array
+) -> Array:
+    """Costs `NUM_PROBES` evaluations if `wanted`; otherwise costs nothing and is false.
+
+    The test is more lenient for a method that is `at_rest` and can do no better.
+    """
+    return once_if(wanted, lambda _: _decide(objective, point, records, at_rest), jnp.bool_(False))
+
+
+def _decide(objective: Objective, point: Point, records: Records, at_rest: Array) -> Array:
+    eps, nudge = objective.layout.eps, objective.layout.eps ** (1 / 3)
+    sizes = records.scales.entry_sizes(point.x)
+    # A start of zero that is the answer already has shown no scale at all.
+    first = records.scales.first_value
+    scaleless = (records.first_size == 0) & (first - point.value <= objective.noise(first))
+    sizes = vec.each(lambda size: size + scaleless, sizes)
+    response = vec.scale(1 / nudge, _response(objective, point, vec.scale(nudge, sizes)))
+
+    # Entry by entry: the relative change of the point that would account for the gradient.
+    floor = 0.1 * eps * vec.largest(response) + jnp.finfo(objective.layout.dtype).tiny
+    explained = vec.each(lambda g, r: jnp.abs(g) / (r + floor), point.grad, response)
+    error = vec.norm(explained) / objective.layout.size**0.5
+    error = jnp.maximum(error, vec.largest(point.grad) / (vec.largest(response) + floor))
+    limit = jnp.where(at_rest, 100, jnp.minimum(records.level_for / 6, 100))
+    limit *= negligible_move(objective)
+    small = (
+        (error <= jnp.minimum(limit, 0.1 * nudge))
+        & vec.is_finite(response)
+        & vec.is_finite(explained)
+    )
+
+    # On the floor of a narrow valley the steep walls make any slope look small. There the
+    # slope is of the order of the loss itself, so we ask for rounding level and a mild start.
+    slope = vec.largest(vec.multiply(point.grad, sizes))
+    sloping = (slope > 0.03 * jnp.abs(point.value)) & (slope < 1e3 * jnp.abs(point.value))
+    rounded = (error <= negligible_move(objective)) & (
+        records.greatest_error <= 100 * vec.largest(response)
+    )
+    return small & (~sloping | rounded)
+
+
+def _response(objective: Objective, point: Point, nudges: Vector) -> Vector:
+    """The largest change of each gradient entry over the probes that stay finite."""
+
+    def probe(index: Array, response: Vector) -> Vector:
+        nudge = vec.each(lambda size: size * _pattern(size, index), nudges)
+        trial = objective.evaluate(objective.layout.round(vec.add(point.x, nudge)))
+        changes = vec.each(lambda a, b: jnp.abs(a - b), trial.grad, point.grad)
+        return vec.select(trial.finite, vec.each(jnp.maximum, response, changes), response)
+
+    return lax.fori_loop(0, NUM_PROBES, probe, vec.zeros_like(point.grad))
+
+
+def _pattern(like: Array, index: Array) -> Array:
+    """Irregular factors of size 0.5 to 1. The first two probes go opposite ways."""
+    position = jnp.arange(like.size, dtype=jnp.uint32).reshape(like.shape)
+    bits = (position + 1) * jnp.uint32(0x9E3779B1)
+    bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA6B)
+    flip = jnp.where(index == 2, (bits >> 20) * (position > 1) + position, index.astype(jnp.uint32))
+    sign = 1 - 2 * (((bits >> 31) + flip) & 1).astype(like.dtype)
+    return sign * (0.5 + ((bits >> 8) & 255).astype(like.dtype) / 510)

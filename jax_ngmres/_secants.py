@@ -1,0 +1,134 @@
+"""A window of secant pairs, and the L-BFGS inverse Hessian that they define."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_ngmres import _ring as ring
+from jax_ngmres import _vector as vec
+from jax_ngmres._loop import unless
+from jax_ngmres._objective import Point
+from jax_ngmres._vector import Vector, matmul
+
+
+class Direction(NamedTuple):
+    p: Vector
+    y_dot_p: Array  # spares `push` a pass over the window
+
+
+class Pair(NamedTuple):
+    """A step and its change of gradient, which is to be taken `stretch` times."""
+
+    s: Vector
+    y: Vector
+    curvature: Array  # sᵀy
+    stretch: Array | float = 1.0
+
+    @classmethod
+    def between(cls, old: Point, new: Point) -> "Pair":
+        s, y = vec.subtract(new.x, old.x), vec.subtract(new.grad, old.grad)
+        return cls(s, y, vec.dot(s, y))
+
+
+class Secants(NamedTuple):
+    """Pairs s = Δx and y = Δg, scaled to sᵀy = 1. Small arrays are by slot."""
+
+    s: ring.Rows
+    y: ring.Rows
+    diagonal: Vector  # the initial inverse Hessian
+    cross: Array  # sᵢᵀyⱼ
+    solver: Array  # inverts the part of `cross` with i no newer than j; zero in unused slots
+    s_dot_g: Array  # at the current point
+    head: Array
+    is_empty: Array
+
+    @classmethod
+    def empty(cls, point: Point, capacity: int) -> "Secants":
+        dtype, scale = point.x[0].dtype, _first_scale(point)
+        return cls(
+            s=ring.empty(point.x, capacity),
+            y=ring.empty(point.x, capacity),
+            diagonal=vec.each(lambda part: jnp.zeros_like(part) + scale, point.x),
+            cross=jnp.zeros((capacity, capacity), dtype),
+            solver=jnp.zeros((capacity, capacity), dtype),
+            s_dot_g=jnp.zeros(capacity, dtype),
+            head=jnp.int32(0),
+            is_empty=jnp.bool_(True),
+        )
+
+    def at(self, point: Point) -> "Secants":
+        """The same pairs, seen from another gradient."""
+        scale = _first_scale(point)
+        return self._replace(
+            diagonal=vec.each(lambda d: jnp.where(self.is_empty, scale, d), self.diagonal),
+            s_dot_g=_finite(ring.products(self.s, point.grad)),
+        )
+
+    def direction(self, point: Point, alpha: Array) -> Direction:
+        """Sᵀα − H(g + Yᵀα): a move to a recombined point and an L-BFGS step from there.
+
+        Each loop of the two-loop recursion is a triangular solve between two products with the
+        whole window. An empty window gives steepest descent.
+        """
+        first = matmul(self.solver, self.s_dot_g + matmul(self.cross, alpha))
+        q = vec.add(point.grad, ring.combine(self.y, alpha - first))
+        z = vec.multiply(self.diagonal, q)
+        y_dot_z = _finite(ring.products(self.y, z))
+        weights = alpha - matmul(first - y_dot_z, self.solver)
+        p = vec.subtract(ring.combine(self.s, weights), z)
+        return Direction(p, matmul(weights, self.cross) - y_dot_z)
+
+    def push(
+        self, pair: Pair, new: Point, y_dot_s: Array, *, clear: Array, adapt_diagonal: bool
+    ) -> "Secants":
+        """Replaces the oldest pair; `y_dot_s` holds the stored y times the new s.
+
+        A pair without positive curvature leaves its slot unused. Keeping the old pair there
+        would mean reading the buffer beside the write, and XLA would copy it.
+        """
+        s, y, curvature, stretch = pair
+        y_d_y = vec.dot(vec.multiply(self.diagonal, y), y) * stretch / curvature
+        s_b_s = vec.dot(vec.each(jnp.divide, s, self.diagonal), s) if adapt_diagonal else curvature
+        usable = (y_d_y > 0) & (s_b_s > 0) & jnp.isfinite(y_d_y + s_b_s + 1 / curvature)
+        s_scale = jnp.where(usable, curvature * stretch, jnp.inf) ** -0.5
+        y_scale = jnp.where(usable, s_scale * stretch, 0)
+
+        slot = ring.following(self.head, len(self.cross))
+        s_rows = ring.write(self.s, slot, vec.scale(s_scale, s))
+        y_rows = ring.write(self.y, slot, vec.scale(y_scale, y))
+        s_dot_g = _finite(ring.products(s_rows, new.grad))
+
+        at_slot = jnp.arange(len(self.cross), dtype=slot.dtype) == slot
+        unit = (at_slot & usable).astype(s_dot_g.dtype)
+        s_dot_y = y_scale * (s_dot_g - self.s_dot_g)
+        row = jnp.where(at_slot, unit, _finite(s_scale * y_dot_s))
+        cross = ring.with_cross(self.cross, slot, row, s_dot_y)
+        solver = ring.with_cross(self.solver, slot, unit, -matmul(self.solver, s_dot_y))
+
+        is_empty = clear | (self.is_empty & ~usable)
+        first_scale = unless(~is_empty, s_scale, lambda: _first_scale(new))
+        limits = jnp.finfo(cross.dtype)
+
+        def update(d: Array, s: Array, y: Array) -> Array:
+            divisor = y_d_y
+            if adapt_diagonal:  # Gilbert and Lemaréchal, Math. Programming 45 (1989)
+                divisor = y_d_y * (1 - s / d * s / s_b_s) + d * (y_scale * y) * (y_scale * y)
+                divisor = jnp.maximum(divisor, limits.eps * y_d_y)
+            d = jnp.clip(d / jnp.where(usable, divisor, 1), limits.tiny, limits.max)
+            return jnp.where(is_empty, first_scale, d)
+
+        diagonal = vec.each(update, self.diagonal, s, y)
+        solver = jnp.where(clear, 0, solver)
+        return Secants(s_rows, y_rows, diagonal, cross, solver, s_dot_g, slot, is_empty)
+
+
+def _first_scale(point: Point) -> Array:
+    """Gives steepest descent a length that does not depend on the loss's units."""
+    length = jnp.maximum(1, 0.1 * vec.norm(point.x))
+    return jnp.fmin(length / vec.norm(point.grad), jnp.finfo(length.dtype).max)
+
+
+def _finite(x: Array) -> Array:
+    """A stale row can overflow in a product, and zero would not hide that."""
+    return jnp.where(jnp.isfinite(x), x, 0)

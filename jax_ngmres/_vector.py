@@ -1,0 +1,104 @@
+"""Algebra on vectors, each a tuple of real arrays of one dtype."""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec
+from jax.typing import ArrayLike
+
+Vector = tuple[Array, ...]
+PyTree = Any
+T = TypeVar("T")
+
+
+def each(function: Callable[..., Array], *vectors: Vector) -> Vector:
+    return tuple(map(function, *vectors))
+
+
+def add(x: Vector, y: Vector) -> Vector:
+    return each(operator.add, x, y)
+
+
+def subtract(x: Vector, y: Vector) -> Vector:
+    return each(operator.sub, x, y)
+
+
+def multiply(x: Vector, y: Vector) -> Vector:
+    return each(operator.mul, x, y)
+
+
+def scale(factor: ArrayLike, x: Vector) -> Vector:
+    return each(lambda part: jnp.asarray(factor, part.dtype) * part, x)
+
+
+def zeros_like(x: Vector) -> Vector:
+    return each(jnp.zeros_like, x)
+
+
+def total(terms: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, terms)
+
+
+def largest(x: Iterable[Array]) -> Array:
+    """The largest absolute entry. XLA's max may overlook NaN: see `is_finite`."""
+    return functools.reduce(jnp.maximum, (jnp.max(jnp.abs(part)) for part in x))
+
+
+def is_finite(x: Vector) -> Array:
+    """False also for entries so large that their sum overflows."""
+    return jnp.isfinite(total(map(jnp.sum, x)))
+
+
+def contract(rows: Array, part: Array) -> Array:
+    """Contracts all axes of `part` with the trailing axes of `rows`, wherever they are sharded."""
+    axes = tuple(range(rows.ndim - part.ndim, rows.ndim)), tuple(range(part.ndim))
+    return lax.dot_general(
+        rows, part, (axes, ((), ())), precision="highest", out_sharding=replicated(rows, part)
+    )
+
+
+def replicated(*arrays: Array) -> NamedSharding | None:
+    """The output sharding that an Explicit mesh demands of a contraction, else None."""
+    for array in arrays:
+        sharding = jax.typeof(array).sharding
+        if any(sharding.spec):
+            return NamedSharding(sharding.mesh, PartitionSpec())
+    return None
+
+
+def matmul(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision="highest")
+
+
+def dot(x: Vector, y: Vector) -> Array:
+    return total(map(contract, x, y))
+
+
+def inverse_or_zero(x: Array) -> Array:
+    inverse = 1 / x
+    return jnp.where(jnp.isfinite(inverse), inverse, 0)
+
+
+def norm(x: Vector) -> Array:
+    """The 2-norm; where the squares overflow or underflow, the nearer of its two bounds."""
+    entry = largest(x)
+    return jnp.clip(jnp.sqrt(dot(x, x)), entry, entry * sum(part.size for part in x) ** 0.5)
+
+
+def cosine(x: Vector, y: Vector) -> Array:
+    """0 if either vector is zero."""
+    return dot(scale(inverse_or_zero(norm(x)), x), scale(inverse_or_zero(norm(y)), y))
+
+
+def differ(x: Vector, y: Vector) -> Array:
+    return functools.reduce(operator.or_, (jnp.any(a != b) for a, b in zip(x, y, strict=True)))
+
+
+def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
+    """`jnp.where` with one condition over any pytree."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

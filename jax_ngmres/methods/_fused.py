@@ -1,0 +1,88 @@
+"""The default method."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_ngmres import _checks as check
+from jax_ngmres import _trust as trust
+from jax_ngmres._line_search import Search
+from jax_ngmres._objective import Objective, Point
+from jax_ngmres._secants import Pair, Secants
+from jax_ngmres.methods._method import Method, Step
+
+
+class FusedMemory(NamedTuple):
+    secants: Secants
+    whitener: Array  # see `_trust`
+    moved: Array  # in the last attempt
+
+
+@dataclasses.dataclass(frozen=True)
+class Fused(Method):
+    """N-GMRES at about one evaluation a step. This is our variant; `Classic` is the paper's.
+
+    It recombines the trusted part of the window on the linear model, without evaluating there,
+    takes an L-BFGS step from that virtual point, and searches once along the sum.
+
+    Attributes:
+        window: The number of past steps kept. Memory is two parameter copies for each.
+        trust: How far from a convex quadratic the recombined steps may be.
+
+    Example:
+        >>> method = ng.methods.Fused(window=5)
+        >>> result = ng.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(3), method=method)
+        >>> result.params.round(3).tolist()
+        [1.0, 1.0, 1.0]
+    """
+
+    window: int = 20
+    _: dataclasses.KW_ONLY
+    trust: float = 0.3
+    c2: float = 0.9
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check.window(self.window)
+        check.between("trust", self.trust, 0, 1)
+
+    def _init(self, objective: Objective, point: Point) -> FusedMemory:
+        secants = Secants.empty(point, self.window)
+        return FusedMemory(secants, jnp.zeros_like(secants.cross), jnp.bool_(True))
+
+    def _resume(self, point: Point, memory: FusedMemory) -> FusedMemory:
+        return memory._replace(secants=memory.secants.at(point))
+
+    def _step(self, objective: Objective, point: Point, memory: FusedMemory, budget: Array) -> Step:
+        secants, whitener, moved_before = memory
+        alpha = trust.solve(whitener, -secants.s_dot_g)
+        direction = secants.direction(point, alpha)
+        search = self._search(objective, point, direction.p, budget)
+
+        # A failure ends all trust. That is remedy enough if recombination spoiled descent.
+        restart = ~search.moved & ((search.num_evals > 0) | ~moved_before)
+        y_dot_s = search.step.astype(alpha.dtype) * direction.y_dot_p
+        pair = _pair_at_far_end(objective, point, search)
+        updated = secants.push(pair, search.point, y_dot_s, clear=restart, adapt_diagonal=True)
+        whitener = trust.extend(whitener, updated.cross, updated.head, self.trust)
+
+        memory = FusedMemory(updated, whitener, search.moved)
+        stuck = ~search.moved & secants.is_empty
+        return Step(
+            search.point, memory, search.num_evals, search.step, search.moved, restart, stuck
+        )
+
+
+def _pair_at_far_end(objective: Objective, start: Point, search: Search) -> Pair:
+    """The secant pair, stretched to the curvature where the step ended rather than its mean.
+
+    The cubic through both values and slopes gives that curvature (Zhang, Deng and Chen, JOTA
+    102, 1999), as far as the values rise above rounding error.
+    """
+    pair = Pair.between(start, search.point)
+    excess = search.point.value - start.value - search.step * search.slope - pair.curvature / 2
+    clear = jnp.abs(excess) > objective.noise(start.value, cancelling=True)
+    stretch = jnp.clip(jnp.where(clear, 1 - 6 * excess / pair.curvature, 1), 0.3, 3)
+    return pair._replace(stretch=stretch.astype(pair.curvature.dtype))

@@ -1,0 +1,51 @@
+"""The paper's L-BFGS baseline."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_ngmres import _checks as check
+from jax_ngmres._objective import Objective, Point
+from jax_ngmres._secants import Pair, Secants
+from jax_ngmres.methods._method import Method, Step
+
+
+@dataclasses.dataclass(frozen=True)
+class LBFGS(Method):
+    """Limited-memory BFGS, with the paper's memory and its nearly exact line search.
+
+    Attributes:
+        window: The number of past steps kept.
+        diagonal: Start from the adaptive diagonal that `Fused` uses, in place of a scalar.
+
+    Example:
+        >>> result = ng.minimize(lambda x: (x - 2) ** 2, 0.0, method=ng.methods.LBFGS())
+        >>> round(float(result.params), 3)
+        2.0
+    """
+
+    window: int = 5
+    _: dataclasses.KW_ONLY
+    diagonal: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check.window(self.window)
+
+    def _init(self, objective: Objective, point: Point) -> Secants:
+        return Secants.empty(point, self.window)
+
+    def _resume(self, point: Point, memory: Secants) -> Secants:
+        return memory.at(point)
+
+    def _step(self, objective: Objective, point: Point, memory: Secants, budget: Array) -> Step:
+        direction = memory.direction(point, jnp.zeros_like(memory.s_dot_g))
+        search = self._search(objective, point, direction.p, budget)
+        y_dot_s = search.step.astype(memory.cross.dtype) * direction.y_dot_p
+        pair, failed = Pair.between(point, search.point), ~search.moved
+        updated = memory.push(
+            pair, search.point, y_dot_s, clear=failed, adapt_diagonal=self.diagonal
+        )
+        stuck = failed & memory.is_empty
+        return Step(search.point, updated, search.num_evals, search.step, ~failed, failed, stuck)

@@ -1,0 +1,74 @@
+"""The contract between a method and the driver."""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_ngmres import _checks as check
+from jax_ngmres._line_search import Search, line_search
+from jax_ngmres._objective import Objective, Point
+from jax_ngmres._vector import Vector
+
+
+class Step(NamedTuple):
+    """One attempt at a step. One that did not move is not counted, and is tried again."""
+
+    point: Point
+    memory: Any
+    num_evals: Array
+    length: Array
+    moved: Array
+    restarted: Array
+    stuck: Array  # another attempt would not move either
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Method(abc.ABC):
+    """A frozen, hashable configuration with a pure `init` and `step`.
+
+    Attributes:
+        c1: The line search's sufficient-decrease constant.
+        c2: Its curvature constant; smaller makes it more exact.
+        max_search_evals: The most evaluations that one search may use.
+    """
+
+    c1: float = 1e-4
+    c2: float = 1e-2
+    max_search_evals: int = 20
+
+    def __post_init__(self) -> None:
+        check.between("c1", self.c1, 0, 1)
+        check.between("c2", self.c2, 0, 1)
+        check.fixed_count("max_search_evals", self.max_search_evals, 1)
+
+    @property
+    def _monotone(self) -> bool:
+        """Whether the latest iterate is always the best one."""
+        return True
+
+    @abc.abstractmethod
+    def _init(self, objective: Objective, point: Point) -> Any:
+        """The method's memory at the start."""
+
+    @abc.abstractmethod
+    def _step(self, objective: Objective, point: Point, memory: Any, budget: Array) -> Step:
+        """Attempts a step with at most `budget` evaluations, which is at least 1."""
+
+    def _resume(self, point: Point, memory: Any) -> Any:
+        """Mends whatever in `memory` depends on the gradient, which may have changed."""
+        return memory
+
+    def _search(self, objective: Objective, start: Point, p: Vector, budget: Array) -> Search:
+        max_evals = jnp.minimum(budget, self.max_search_evals)
+        return line_search(objective, start, p, c1=self.c1, c2=self.c2, max_evals=max_evals)
+
+
+def check_method(method: Any) -> None:
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"`method` must be an object from `jax_ngmres.methods`, such as `methods.Fused()` or "
+            f"`methods.Classic()`, not {method!r}."
+        )

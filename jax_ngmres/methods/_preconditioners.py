@@ -1,0 +1,58 @@
+"""Runs a user's function or an optax optimizer as Step I of `Classic`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jax_ngmres._objective import Objective, Point
+from jax_ngmres._tracing import call_step
+from jax_ngmres._vector import Vector
+
+
+def validate(preconditioner: Any) -> None:
+    named = isinstance(preconditioner, str) and preconditioner in ("sd", "sdls")
+    if not (named or callable(preconditioner) or is_optimizer(preconditioner)):
+        raise ValueError(
+            f"`preconditioner` must be 'sd', 'sdls', a function `M(params, *args)` or an optax "
+            f"optimizer such as `optax.adam(1e-2)`, not {preconditioner!r}."
+        )
+
+
+def init(preconditioner: Any, objective: Objective, point: Point) -> Any:
+    if not is_optimizer(preconditioner):
+        return None
+    return preconditioner.init(objective.layout.unpack(point.x))
+
+
+def apply(
+    preconditioner: Any, objective: Objective, point: Point, state: Any
+) -> tuple[Vector, Any, Array]:
+    """The preliminary iterate, the new state, and the evaluations made on the way."""
+    layout = objective.layout
+    if not is_optimizer(preconditioner):
+        params = layout.unpack(point.x, objective.params)
+        output = call_step("preconditioner", preconditioner, params, objective.args)
+        return jax.lax.stop_gradient(layout.pack(output)), None, jnp.int32(0)
+
+    params = layout.unpack(point.x)
+    descent = layout.unpack(point.grad)  # optax wants complex gradients conjugated
+    updates, new_state = optax.with_extra_args_support(preconditioner).update(
+        descent,
+        state,
+        params,
+        value=point.value,
+        grad=descent,
+        value_fn=objective.loss,
+    )
+    searches = optax.tree.get_all_with_path(new_state, "num_linesearch_steps")
+    spent = jnp.int32(sum(count for _, count in searches))
+    new_state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new_state, state)
+    x = layout.pack(optax.apply_updates(params, updates))
+    return jax.lax.stop_gradient((x, new_state, spent))
+
+
+def is_optimizer(preconditioner: Any) -> bool:
+    return isinstance(preconditioner, optax.GradientTransformation)

@@ -1,0 +1,37 @@
+"""Steepest descent with a line search: the paper's sdls."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_ngmres import _vector as vec
+from jax_ngmres._objective import Objective, Point
+from jax_ngmres._vector import Vector
+from jax_ngmres.methods._method import Method, Step
+
+
+def downhill(point: Point, longest: float | None = None) -> Vector:
+    """−g at unit length, or at the lesser of its own length and `longest`."""
+    norm = vec.norm(point.grad)
+    length = 1 if longest is None else jnp.minimum(longest, norm)
+    return vec.scale(-length * vec.inverse_or_zero(norm), point.grad)
+
+
+@dataclasses.dataclass(frozen=True)
+class SteepestDescent(Method):
+    """A line search along −g/‖g‖: what `Classic("sdls")` accelerates.
+
+    Example:
+        >>> result = ng.minimize(lambda x: (x - 2) ** 2, 0.0, method=ng.methods.SteepestDescent())
+        >>> round(float(result.params), 3)
+        2.0
+    """
+
+    def _init(self, objective: Objective, point: Point) -> None:
+        return None
+
+    def _step(self, objective: Objective, point: Point, memory: None, budget: Array) -> Step:
+        search = self._search(objective, point, downhill(point), budget)
+        moved, restarted = search.moved, jnp.bool_(False)
+        return Step(search.point, None, search.num_evals, search.step, moved, restarted, ~moved)
