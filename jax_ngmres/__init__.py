@@ -1,12 +1,15 @@
 """Nonlinear GMRES optimization and acceleration in JAX."""
 
-from jax_ngmres import methods, problems
+from jax_ngmres import cp, methods, problems
+from jax_ngmres._accelerate import accelerate
 from jax_ngmres._minimize import minimize
 from jax_ngmres._result import Result, Status
 
 __all__ = [
     "Result",
     "Status",
+    "accelerate",
+    "cp",
     "methods",
     "minimize",
     "problems",

@@ -1,0 +1,56 @@
+"""What the benchmarks share: timing, and printing tables that say where they were made."""
+
+import importlib.metadata
+import os
+import platform
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def timed(run: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    output = jax.block_until_ready(run())
+    return time.perf_counter() - began, output
+
+
+def best_time(run: Callable[[], Any], seconds: float = 0.3) -> float:
+    """The fastest of up to 20 warm runs; a run longer than `seconds` is made only once."""
+    times: list[float] = []
+    while sum(times) < seconds and len(times) < 20:
+        times.append(timed(run)[0])
+    return min(times)
+
+
+def geometric_mean(ratios: Iterable[float]) -> float:
+    finite = [ratio for ratio in ratios if np.isfinite(ratio)]
+    return float(np.exp(np.mean(np.log(finite)))) if finite else float("nan")
+
+
+def print_setting(*packages: str) -> None:
+    versions = ", ".join(
+        f"{p} {importlib.metadata.version(p)}" for p in ("jax", "optax", *packages)
+    )
+    print(
+        f"Backend {jax.default_backend()} ({jax.devices()[0].device_kind}), {os.cpu_count()} cores, "
+        f"{platform.machine()}, Python {platform.python_version()}, {versions}\n"
+    )
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """In Markdown, a row at a time, so that a slow benchmark shows its progress."""
+    print("| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|", flush=True)
+    for row in rows:
+        print("| " + " | ".join(map(_cell, row)) + " |", flush=True)
+    print()
+
+
+def _cell(value: Any) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    if not np.isfinite(value):
+        return "–"
+    return f"{value:.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"

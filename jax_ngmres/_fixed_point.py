@@ -1,0 +1,82 @@
+"""When `accelerate` stops, and whether that is a success."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_ngmres import _vector as vec
+from jax_ngmres._anderson import VERIFY
+from jax_ngmres._driver import Rule, Verdict, first_status
+from jax_ngmres._loop import unless
+from jax_ngmres._objective import Objective, Point
+from jax_ngmres._records import Records
+from jax_ngmres._result import Status
+from jax_ngmres._vector import Vector
+from jax_ngmres.methods._method import Step
+
+_PATIENCE = 30
+
+
+@dataclasses.dataclass(frozen=True)
+class SmallResidual(Rule):
+    """A plain step from the returned point moves it by no more than the tolerance."""
+
+    tol: Array | None
+    has_loss: bool
+    noise_level: float  # how large a relative residual the step's own rounding may leave
+    least_value: float | None  # a loss that cannot be bettered
+
+    def holds_at_start(self, error: Array) -> Array:
+        return jnp.bool_(False)  # the first residual is the start's, not its output's
+
+    def judge(
+        self, objective: Objective, old: Point, step: Step, records: Records, budget: Array
+    ) -> Verdict:
+        new, eps = step.point, objective.layout.eps
+        records = records.after(objective, new)
+        verified = step.moved & (step.length == 0)
+        weary = records.out_of_patience(_PATIENCE)
+        # On a plateau the residual may grow for long, but unlike noise it keeps its direction.
+        stalled = weary & verified & unless(~weary, weary, lambda: _turns(old.grad, new.grad))
+        fell = new.error <= 1e-2 * records.greatest_error
+        relative = records.scales.relative(new.grad, new.x)
+        rounding = max(eps, min(8 * eps, 1e-6), 1e-10)
+        is_noise = stalled & (
+            relative <= max(rounding, min(100 * rounding, 1e-4), self.noise_level)
+        )
+        if self.tol is None:
+            # A residual that was always this small may just be a very short step.
+            small = is_noise | (relative <= jnp.where(fell | weary, rounding, eps))
+            if self.least_value is not None:
+                small |= new.value <= self.least_value
+        else:
+            small = new.error <= self.tol
+
+        # Far enough out, x + 1 rounds to x. That is no fixed point.
+        swamped = (eps * records.scales.size >= 0.1 * records.greatest_error) & (
+            records.scales.size > 10 * records.first_size
+        )
+        converged = small & verified
+        status = first_status(
+            (step.stuck, Status.NON_FINITE),
+            (swamped | records.ran_away(), Status.DIVERGED),
+            (converged, Status.CONVERGED),
+            (is_noise | (verified & weary & (relative <= eps)), Status.PRECISION_LIMIT),
+            (stalled & records.out_of_patience(5 * _PATIENCE), Status.STALLED),
+        )
+        # The residual just measured belongs to the point before, so that is the answer.
+        measured = new._replace(
+            x=old.x, aux=old.aux, value=old.value if self.has_loss else new.value
+        )
+        plan = jnp.where(small | (weary & (records.attempts % 8 == 0)), VERIFY, step.memory.plan)
+        step = step._replace(
+            point=vec.select(converged, measured, new),
+            moved=step.moved & ~converged,
+            memory=step.memory._replace(plan=plan),
+        )
+        return Verdict(status, step, records)
+
+
+def _turns(before: Vector, after: Vector) -> Array:
+    return ~(vec.cosine(before, after) > 0.5)

@@ -1,0 +1,71 @@
+"""Products of a tensor with its factors, in little more memory than the tensor.
+
+The modes are split into two halves of about equal size. One pass over the tensor then serves
+every mode of a half, and no Khatri–Rao product spans more than a half.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_ngmres._vector import replicated
+
+Factors = Sequence[Array]
+
+
+def split_point(shape: Sequence[int]) -> int:
+    """The first mode of the second half."""
+    return min(range(1, len(shape)), key=lambda k: math.prod(shape[:k]) + math.prod(shape[k:]))
+
+
+def contract(a: Array, b: Array, axes: tuple[Sequence[int], Sequence[int]]) -> Array:
+    lists = list(axes[0]), list(axes[1])
+    return jnp.tensordot(a, b, lists, precision="highest", out_sharding=replicated(a, b))
+
+
+def rebuild(factors: Factors, like: Array | None = None) -> Array:
+    """The tensor that the factors stand for, sharded as `like`."""
+    k = split_point([len(factor) for factor in factors])
+    sharding = None if like is None or replicated(like) is None else jax.typeof(like).sharding
+    left, right = _outer(factors[:k]), _outer(factors[k:])
+    return jnp.tensordot(left, right, (0, 0), precision="highest", out_sharding=sharding)
+
+
+class Contractor:
+    """Contracts a tensor with all factors but one, for each mode in increasing order.
+
+    Between calls only the factor of the mode last asked for may change.
+    """
+
+    def __init__(self, tensor: Array) -> None:
+        self._tensor, self._split = tensor, split_point(tensor.shape)
+        self._partials: dict[bool, Array] = {}
+
+    def __call__(self, factors: Factors, mode: int) -> Array:
+        first = mode < self._split
+        modes = range(self._tensor.ndim)
+        own, other = modes[: self._split], modes[self._split :]
+        own, other = (own, other) if first else (other, own)
+        if first not in self._partials:
+            product = _outer([factors[m] for m in other])
+            axes = range(1, product.ndim), other
+            self._partials[first] = contract(product, self._tensor, axes)
+        others = [_along(factors[m], m - own[0], len(own)) for m in own if m != mode]
+        terms = functools.reduce(operator.mul, others, self._partials[first])
+        return jnp.sum(terms, axis=[1 + m - own[0] for m in own if m != mode]).T
+
+
+def _outer(factors: Factors) -> Array:
+    """The Khatri–Rao product, with the component first and then an axis for each factor."""
+    return functools.reduce(
+        operator.mul, (_along(f, m, len(factors)) for m, f in enumerate(factors))
+    )
+
+
+def _along(factor: Array, mode: int, order: int) -> Array:
+    return jnp.expand_dims(factor.T, [1 + m for m in range(order) if m != mode])
