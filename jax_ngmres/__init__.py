@@ -3,7 +3,9 @@
 from jax_ngmres import cp, methods, problems
 from jax_ngmres._accelerate import accelerate
 from jax_ngmres._minimize import minimize
+from jax_ngmres._plot import plot
 from jax_ngmres._result import Result, Status
+from jax_ngmres._scipy import scipy_method
 
 __all__ = [
     "Result",
@@ -12,5 +14,7 @@ __all__ = [
     "cp",
     "methods",
     "minimize",
+    "plot",
     "problems",
+    "scipy_method",
 ]
