@@ -3,6 +3,8 @@
 from jax_ngmres import cp, methods, problems
 from jax_ngmres._accelerate import accelerate
 from jax_ngmres._minimize import minimize
+from jax_ngmres._optax._ngmres import ngmres
+from jax_ngmres._optax._with_ngmres import with_ngmres
 from jax_ngmres._plot import plot
 from jax_ngmres._result import Result, Status
 from jax_ngmres._scipy import scipy_method
@@ -14,7 +16,9 @@ __all__ = [
     "cp",
     "methods",
     "minimize",
+    "ngmres",
     "plot",
     "problems",
     "scipy_method",
+    "with_ngmres",
 ]
