@@ -17,7 +17,8 @@ from jax_ngmres._objective import Objective, Point
 from jax_ngmres._vector import PyTree, Vector
 from jax_ngmres.methods._method import Step
 
-# What to try next. Each rejection moves one down the list.
+# What to try next. Each rejection moves one down the list. Numbers past the end count
+# down the plain steps of a warm-up.
 RECOMBINE, MOMENTUM, RESTART, VERIFY = range(4)
 
 
@@ -49,11 +50,14 @@ class Anderson:
     window: int
     has_loss: bool
     keep_positive: bool
+    warm_up: int
     _monotone: bool
 
     def _init(self, objective: Objective, point: Point) -> AndersonMemory:
         window, positive = Window.empty(point.x, self.window), self._positive(objective, point)
-        return AndersonMemory(window, vec.zeros_like(point.x), positive, jnp.int32(RESTART))
+        return AndersonMemory(
+            window, vec.zeros_like(point.x), positive, jnp.int32(VERIFY + self.warm_up)
+        )
 
     def _resume(self, point: Point, memory: AndersonMemory) -> AndersonMemory:
         return memory
@@ -86,11 +90,12 @@ class Anderson:
         window = window.cleared(plan == RESTART).advance()
         window = window.with_newest(difference, vec.scale(measurable, change))
         new = vec.select(accept, trial, point)
+        following = jnp.where(accept, RECOMBINE, jnp.minimum(plan + 1, RESTART))
         memory = AndersonMemory(
             window,
             vec.select(accept, difference, momentum),
             positive & self._positive(objective, new),
-            jnp.where(accept, RECOMBINE, jnp.minimum(plan + 1, RESTART)),
+            jnp.where(plan > VERIFY, plan - 1, following),
         )
         length = jnp.where(plain, 0, 1).astype(point.error.dtype)
         return Step(new, memory, jnp.int32(1), length, accept, plan == RESTART, plain & ~accept)

@@ -13,7 +13,7 @@ from jax_ngmres._loop import while_loop
 from jax_ngmres._monitor import Monitor, Progress, monitor_for
 from jax_ngmres._objective import Objective, Point, Scales
 from jax_ngmres._records import Records
-from jax_ngmres._result import RUNNING, History, Status
+from jax_ngmres._result import PAUSED, RUNNING, History, Status
 from jax_ngmres.methods._method import Step
 
 
@@ -29,12 +29,14 @@ class Stepper(Protocol):
 
 class Verdict(NamedTuple):
     status: Array
-    step: Step  # a rule may spend evaluations, or take the step back
+    step: Step  # a rule may amend it
     records: Records
 
 
 class Rule(abc.ABC):
     """Decides when a solve is over, budgets apart."""
+
+    reviews = False  # whether it may pause the loop, and has a `review` for every stop
 
     @abc.abstractmethod
     def holds_at_start(self, error: Array) -> Array: ...
@@ -44,6 +46,10 @@ class Rule(abc.ABC):
         self, objective: Objective, old: Point, step: Step, records: Records, budget: Array
     ) -> Verdict:
         """`records` are those before the step, and `budget` is what remains after it."""
+
+    def review(self, objective: Objective, run: "Run", budget: Array) -> "Run":
+        """A costlier look at a stopped run, which may set it running again."""
+        return run
 
 
 class State(NamedTuple):
@@ -125,7 +131,7 @@ def drive(objective: Objective, method: Stepper, rule: Rule, state: State, optio
             level = jnp.minimum(best.value + scaled.noise(best.value), records.scales.first_value)
             best = vec.select(step.point.value <= level, step.point, best)
 
-        was_running = run.status == RUNNING  # false only in a finished lane of `vmap`
+        was_running = is_running(run)  # false only in a finished lane of `vmap`
         run = run._replace(
             state=State(step.point, best, step.memory, records),
             status=status,
@@ -139,9 +145,19 @@ def drive(objective: Objective, method: Stepper, rule: Rule, state: State, optio
             stop, report_at = monitor.report(
                 progress(run), options.max_steps, run.report_at, was_running & step.moved
             )
-            status = jnp.where(stop & (status == RUNNING), Status.STOPPED, status)
+            status = jnp.where(
+                stop & ((status == RUNNING) | (status == PAUSED)), Status.STOPPED, status
+            )
             run = run._replace(status=status.astype(jnp.int32), report_at=report_at)
         return within_budget(run)
+
+    def is_running(run: Run) -> Array:
+        return run.status == RUNNING
+
+    def run_and_review(run: Run) -> Run:
+        run = while_loop(is_running, attempt, run)
+        scaled = objective._replace(scales=run.state.records.scales)
+        return within_budget(rule.review(scaled, run, options.max_evals - run.num_evals))
 
     status = first_status(
         (~state.point.finite, Status.NON_FINITE),
@@ -150,7 +166,7 @@ def drive(objective: Objective, method: Stepper, rule: Rule, state: State, optio
     run = Run(state, status, jnp.int32(0), jnp.int32(1), None, monitor and jnp.int32(0))
     if options.history_length is not None:
         run = run._replace(history=history.begin(progress(run), options.history_length))
-    run = while_loop(lambda run: run.status == RUNNING, attempt, within_budget(run))
+    run = while_loop(is_running, run_and_review if rule.reviews else attempt, within_budget(run))
     if run.history is not None:
         run = run._replace(history=history.finish(run.history, run.num_steps, run.num_evals))
     if monitor is not None:

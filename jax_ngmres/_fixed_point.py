@@ -49,6 +49,8 @@ class SmallResidual(Rule):
             # A residual that was always this small may just be a very short step.
             small = is_noise | (relative <= jnp.where(fell | weary, rounding, eps))
             if self.least_value is not None:
+                # Near an exact fit, a small residual can still be most of what is left.
+                small &= is_noise | (relative**2 <= 1e-6 * new.value)
                 small |= new.value <= self.least_value
         else:
             small = new.error <= self.tol

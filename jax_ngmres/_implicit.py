@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
-from jax.scipy.sparse.linalg import cg, gmres
+from jax.scipy.sparse.linalg import gmres
 
 from jax_ngmres import _vector as vec
 from jax_ngmres._driver import Run
@@ -61,7 +61,9 @@ def _solution_jvp(
 
     partial = jax.jvp(lambda inputs: at(point.x, inputs), (inputs,), (moving,))[1]
     solve = functools.partial(_checked_solve, symmetric=minimum)
-    target = vec.scale(-poison, partial.grad)
+    # JAX transposes a solve only if every part of its target depends on the tangents.
+    link = 0 * vec.total(map(jnp.sum, partial.grad))
+    target = vec.scale(-poison, vec.each(lambda part: part + link, partial.grad))
     dx = lax.custom_linear_solve(jacobian, target, solve, solve, symmetric=minimum)
     total = jax.jvp(at, (point.x, inputs), (dx, moving))[1]
     # At a minimum the value does not feel x move, so it needs no linear solve.
@@ -70,24 +72,44 @@ def _solution_jvp(
 
 
 def _checked_solve(matrix: Linear, target: Vector, symmetric: bool) -> Vector:
-    """JAX's solvers do not report failure, so we measure the residual and return NaN."""
-    eps, size = _eps(target), sum(part.size for part in target)
+    """Returns NaN unless the true residual is small."""
     scale = vec.largest(target)
     b = vec.scale(vec.inverse_or_zero(scale), target)
-
-    def solve(b: Vector) -> Vector:
-        if symmetric:
-            return cg(matrix, b, tol=eps**0.8, maxiter=min(20 * size + 100, 10_000))[0]
-        return gmres(matrix, b, tol=eps**0.8, restart=30, maxiter=100, solve_method="incremental")[
-            0
-        ]
-
-    if vec.replicated(*b) is not None:  # their inner products cannot cross an Explicit mesh
-        solve = jax.sharding.auto_axes(solve, out_sharding=tuple(jax.typeof(x).sharding for x in b))
-    x = solve(b)
+    eps = _eps(b)
+    x = (_conjugate_gradients if symmetric else _gmres)(matrix, b, eps**0.8)
     residual = vec.subtract(matrix(x), b)
     solved = vec.dot(residual, residual) <= eps**0.9 * vec.dot(b, b)
     return vec.scale(jnp.where(solved & vec.is_finite(target), scale, jnp.nan), x)
+
+
+def _conjugate_gradients(matrix: Linear, b: Vector, tol: float) -> Vector:
+    """JAX's own `cg` ravels its vectors, which would gather sharded ones."""
+    first = vec.dot(b, b)
+    max_steps = min(20 * sum(part.size for part in b) + 100, 10_000)
+
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        x, residual, p, square, count = carry
+        image = matrix(p)
+        length = square / vec.dot(p, image)
+        residual = vec.subtract(residual, vec.scale(length, image))
+        new_square = vec.dot(residual, residual)
+        next_p = vec.add(residual, vec.scale(new_square / square, p))
+        return vec.add(x, vec.scale(length, p)), residual, next_p, new_square, count + 1
+
+    start = vec.zeros_like(b), b, b, first, 0
+    return lax.while_loop(lambda c: (c[3] > tol**2 * first) & (c[4] < max_steps), step, start)[0]
+
+
+def _gmres(matrix: Linear, b: Vector, tol: float) -> Vector:
+    def solve(matrix: Linear, b: Vector) -> Vector:
+        return gmres(matrix, b, tol=tol, restart=30, maxiter=100, solve_method="incremental")[0]
+
+    if vec.replicated(*b) is None:
+        return solve(matrix, b)
+    # Its inner products cannot cross an Explicit mesh, and `matrix` cannot leave one.
+    specs = tuple(jax.typeof(part).sharding.spec for part in b)
+    inside = jax.sharding.explicit_axes(matrix, in_sharding=(specs,))
+    return jax.sharding.auto_axes(functools.partial(solve, inside), out_sharding=specs)(b)
 
 
 def _eps(x: Vector) -> float:

@@ -25,6 +25,7 @@ class Iteration(NamedTuple):
     value: Callable[[PyTree], Array | None]  # the loss alone, used to resume
     window: int  # 0 for the plain iteration
     keep_positive: bool = True
+    warm_up: int = 0
     monotone: bool = False
     noise_level: float = 0.0  # see `SmallResidual`
     least_value: float | None = None
@@ -72,7 +73,12 @@ def iterate(
     method: Stepper = Plain(apply, iteration.monotone)
     if iteration.window:
         method = Anderson(
-            apply, iteration.window, has_loss, iteration.keep_positive, iteration.monotone
+            apply,
+            iteration.window,
+            has_loss,
+            iteration.keep_positive,
+            iteration.warm_up,
+            iteration.monotone,
         )
 
     point = apply(x, carried)

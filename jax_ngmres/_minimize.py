@@ -14,7 +14,7 @@ from jax_ngmres._layout import Layout
 from jax_ngmres._loss import evaluate, objective_of, trace_loss
 from jax_ngmres._monitor import Progress, watched_call
 from jax_ngmres._result import Result
-from jax_ngmres._stopping import SmallGradient
+from jax_ngmres._stopping import rule_for
 from jax_ngmres._tracing import as_unknowns
 from jax_ngmres._vector import PyTree
 from jax_ngmres.methods._fused import Fused
@@ -103,7 +103,7 @@ def solve(
     if stored is not None:
         unchanged = resume.same_value(objective, x, state.point.value, stored.point)
         state = resume.resumed(method, state, stored, unchanged)
-    run = drive(objective, method, SmallGradient(tol, method._monotone), state, options)
+    run = drive(objective, method, rule_for(tol, method._monotone), state, options)
     answer = with_implicit_derivatives(
         functools.partial(evaluate, traced.function, layout), traced.captured, run, minimum=True
     )

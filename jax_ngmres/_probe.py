@@ -33,19 +33,18 @@ def is_stationary(
 
 def _decide(objective: Objective, point: Point, records: Records, at_rest: Array) -> Array:
     eps, nudge = objective.layout.eps, objective.layout.eps ** (1 / 3)
-    sizes = records.scales.entry_sizes(point.x)
     # A start of zero that is the answer already has shown no scale at all.
     first = records.scales.first_value
     scaleless = (records.first_size == 0) & (first - point.value <= objective.noise(first))
-    sizes = vec.each(lambda size: size + scaleless, sizes)
-    response = vec.scale(1 / nudge, _response(objective, point, vec.scale(nudge, sizes)))
+    floor = records.scales.floor + scaleless
+    response = vec.scale(1 / nudge, _response(objective, point, nudge, floor))
 
     # Entry by entry: the relative change of the point that would account for the gradient.
-    floor = 0.1 * eps * vec.largest(response) + jnp.finfo(objective.layout.dtype).tiny
-    explained = vec.each(lambda g, r: jnp.abs(g) / (r + floor), point.grad, response)
+    least = 0.1 * eps * vec.largest(response) + jnp.finfo(objective.layout.dtype).tiny
+    explained = vec.each(lambda g, r: jnp.abs(g) / (r + least), point.grad, response)
     error = vec.norm(explained) / objective.layout.size**0.5
-    error = jnp.maximum(error, vec.largest(point.grad) / (vec.largest(response) + floor))
-    limit = jnp.where(at_rest, 100, jnp.minimum(records.level_for / 6, 100))
+    error = jnp.maximum(error, point.error / (vec.largest(response) + least))
+    limit = jnp.where(at_rest, 100, jnp.minimum(records.level_for / 3, 100))
     limit *= negligible_move(objective)
     small = (
         (error <= jnp.minimum(limit, 0.1 * nudge))
@@ -55,7 +54,7 @@ def _decide(objective: Objective, point: Point, records: Records, at_rest: Array
 
     # On the floor of a narrow valley the steep walls make any slope look small. There the
     # slope is of the order of the loss itself, so we ask for rounding level and a mild start.
-    slope = vec.largest(vec.multiply(point.grad, sizes))
+    slope = vec.largest(vec.multiply(point.grad, point.x)) + floor * point.error
     sloping = (slope > 0.03 * jnp.abs(point.value)) & (slope < 1e3 * jnp.abs(point.value))
     rounded = (error <= negligible_move(objective)) & (
         records.greatest_error <= 100 * vec.largest(response)
@@ -63,12 +62,16 @@ def _decide(objective: Objective, point: Point, records: Records, at_rest: Array
     return small & (~sloping | rounded)
 
 
-def _response(objective: Objective, point: Point, nudges: Vector) -> Vector:
+def _response(objective: Objective, point: Point, nudge: float, floor: Array) -> Vector:
     """The largest change of each gradient entry over the probes that stay finite."""
 
     def probe(index: Array, response: Vector) -> Vector:
-        nudge = vec.each(lambda size: size * _pattern(size, index), nudges)
-        trial = objective.evaluate(objective.layout.round(vec.add(point.x, nudge)))
+        def nudged(x: Array) -> Array:
+            factor = nudge * _pattern(x, index)
+            # Spelt so that XLA finds nothing of parameter size to keep across the probes.
+            return x + jnp.sign(factor) * (jnp.abs(factor * x) + jnp.abs(factor) * floor)
+
+        trial = objective.evaluate(objective.layout.round(vec.each(nudged, point.x)))
         changes = vec.each(lambda a, b: jnp.abs(a - b), trial.grad, point.grad)
         return vec.select(trial.finite, vec.each(jnp.maximum, response, changes), response)
 
@@ -77,9 +80,10 @@ def _response(objective: Objective, point: Point, nudges: Vector) -> Vector:
 
 def _pattern(like: Array, index: Array) -> Array:
     """Irregular factors of size 0.5 to 1. The first two probes go opposite ways."""
+    last = (index == NUM_PROBES - 1).astype(jnp.uint32)
     position = jnp.arange(like.size, dtype=jnp.uint32).reshape(like.shape)
-    bits = (position + 1) * jnp.uint32(0x9E3779B1)
+    bits = (position + 1 + last * (position > 1) * 7919) * jnp.uint32(0x9E3779B1)
     bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA6B)
-    flip = jnp.where(index == 2, (bits >> 20) * (position > 1) + position, index.astype(jnp.uint32))
+    flip = jnp.where(last, position, index.astype(jnp.uint32))
     sign = 1 - 2 * (((bits >> 31) + flip) & 1).astype(like.dtype)
     return sign * (0.5 + ((bits >> 8) & 255).astype(like.dtype) / 510)

@@ -13,7 +13,7 @@ from jax_ngmres._checks import is_traced
 from jax_ngmres._layout import is_array
 from jax_ngmres._vector import PyTree, largest
 
-RUNNING = -1  # never returned
+RUNNING, PAUSED = -1, -2  # never returned
 
 
 class Status(enum.IntEnum):

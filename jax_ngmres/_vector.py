@@ -96,7 +96,7 @@ def cosine(x: Vector, y: Vector) -> Array:
 
 
 def differ(x: Vector, y: Vector) -> Array:
-    return functools.reduce(operator.or_, (jnp.any(a != b) for a, b in zip(x, y, strict=True)))
+    return largest(subtract(x, y)) > 0
 
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:

@@ -7,14 +7,15 @@ from jax.scipy.special import logsumexp
 from jax.scipy.stats import multivariate_normal, poisson
 
 # Days with 0 to 9 death notices, from V. Hasselblad, JASA 64 (1969).
-DEATH_NOTICES = np.array([162, 267, 271, 185, 111, 61, 27, 8, 3, 1.0])
+DEATH_NOTICES = np.array([162, 267, 271, 185, 111, 61, 27, 8, 3, 1.0], "float32")
 
 
 def poisson_mixture(days):
     """The EM step and loss for (weight, mean, mean), given the frequency of each count."""
-    counts = np.arange(len(days))
+    counts = np.arange(len(days), dtype="float32")
 
     def joint(p):
+        counts = jnp.arange(len(days), dtype=p.dtype)
         return jnp.stack([p[0], 1 - p[0]])[:, None] * poisson.pmf(counts, p[1:, None])
 
     def step(p):

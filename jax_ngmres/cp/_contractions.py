@@ -8,10 +8,12 @@ import functools
 import math
 import operator
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.sharding import PartitionSpec as P
 
 from jax_ngmres._vector import replicated
 
@@ -24,8 +26,28 @@ def split_point(shape: Sequence[int]) -> int:
 
 
 def contract(a: Array, b: Array, axes: tuple[Sequence[int], Sequence[int]]) -> Array:
-    lists = list(axes[0]), list(axes[1])
-    return jnp.tensordot(a, b, lists, precision="highest", out_sharding=replicated(a, b))
+    """`tensordot`. On an Explicit mesh the larger operand stays put, and the result is replicated."""
+    lists, everywhere = (list(axes[0]), list(axes[1])), replicated(a, b)
+    if everywhere is None:
+        return jnp.tensordot(a, b, lists, precision="highest")
+    operands, large = [a, b], int(b.size > a.size)
+    specs: list[list[Any]] = [[None] * a.ndim, [None] * b.ndim]
+    specs[large] = list(jax.typeof(operands[large]).sharding.spec)
+    for own, matching in zip(lists[large], lists[1 - large], strict=True):
+        specs[1 - large][matching] = specs[large][own]
+    a, b = (
+        jax.reshard(x, everywhere.update(spec=P(*s))) for x, s in zip(operands, specs, strict=True)
+    )
+    free = [
+        entry
+        for s, summed in zip(specs, lists, strict=True)
+        for m, entry in enumerate(s)
+        if m not in summed
+    ]
+    product = jnp.tensordot(
+        a, b, lists, precision="highest", out_sharding=everywhere.update(spec=P(*free))
+    )
+    return jax.reshard(product, everywhere)
 
 
 def rebuild(factors: Factors, like: Array | None = None) -> Array:
@@ -52,12 +74,23 @@ class Contractor:
         own, other = modes[: self._split], modes[self._split :]
         own, other = (own, other) if first else (other, own)
         if first not in self._partials:
-            product = _outer([factors[m] for m in other])
-            axes = range(1, product.ndim), other
-            self._partials[first] = contract(product, self._tensor, axes)
+            self._partials[first] = self._pass(_outer([factors[m] for m in other]), other)
         others = [_along(factors[m], m - own[0], len(own)) for m in own if m != mode]
         terms = functools.reduce(operator.mul, others, self._partials[first])
         return jnp.sum(terms, axis=[1 + m - own[0] for m in own if m != mode]).T
+
+    def _pass(self, product: Array, modes: range) -> Array:
+        """Contracts the tensor as it lies in memory.
+
+        Without the barriers XLA folds the small transposes into the product, and then
+        transposes the tensor in every sweep.
+        """
+        if modes[0] == 0:
+            partial = contract(product, self._tensor, (range(1, product.ndim), modes))
+            return lax.optimization_barrier(partial)
+        product = lax.optimization_barrier(jnp.moveaxis(product, 0, -1))
+        partial = contract(self._tensor, product, (modes, range(len(modes))))
+        return jnp.moveaxis(lax.optimization_barrier(partial), -1, 0)
 
 
 def _outer(factors: Factors) -> Array:

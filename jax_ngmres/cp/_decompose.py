@@ -135,6 +135,8 @@ def _decompose(
     else:
         first = starts.given_start(*init, data, scale)
 
+    first = [jnp.nan_to_num(factor, posinf=0, neginf=0) for factor in first]
+
     def fit(start: Factors) -> Decomposition:
         result = _fit(start, tensor, mask, plan, tol, options)
         return _tidied(result, 2 * misfit(result.params, tensor, mask), scale)
@@ -180,6 +182,7 @@ def _fit(
         value=lambda factors: misfit(factors, tensor, mask),
         window=_WINDOW if method == "accelerated" else 0,
         keep_positive=False,
+        warm_up=10,  # the first sweeps choose the basin; extrapolating them gains nothing
         monotone=True,
         noise_level=eps ** (1 / 3),  # ill-conditioned solves jitter where the fit cannot feel it
         least_value=(4 * eps) ** 2 / 2,

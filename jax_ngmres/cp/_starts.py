@@ -8,7 +8,7 @@ from jax_ngmres._vector import inverse_or_zero, matmul
 from jax_ngmres.cp._contractions import Factors, contract
 
 _LONGEST_EXACT_MODE = 512
-_OVERSAMPLING = 8
+_OVERSAMPLING = 3
 
 
 def random_start(tensor: Array, rank: int, key: Array, nonnegative: bool) -> list[Array]:
