@@ -4,7 +4,6 @@ The target is the lower of TensorLy's two final errors, with and without `linese
 part in a million. Each solver is timed for just the iterations that it needs to get there.
 """
 
-import argparse
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -107,7 +106,7 @@ def rows(quick: bool) -> Iterator[list[Any]]:
     yield ["geometric mean", *[""] * 7, geometric_mean(speedups), "", ""]
 
 
-def main(quick: bool) -> None:
+def main(quick: bool, plots: bool) -> None:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", DeprecationWarning)
     print_setting("tensorly", "numpy")
@@ -115,9 +114,3 @@ def main(quick: bool) -> None:
         "tensor|rank|start|target|our final error|sweeps|TensorLy, ms|ours, ms|speed-up|compile, s|"
     )
     print_table(header.split("|"), rows(quick))
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
-    main(parser.parse_args().quick)

@@ -5,7 +5,6 @@ on a half-decade grid with the lowest final loss for the plain optimizer; the ca
 tenth of it. Figures are medians over 5 seeds, or 21 with minibatches.
 """
 
-import argparse
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -132,7 +131,7 @@ def work_ratio(result: Any, target: float) -> float:
 
 def table(minibatch: bool, seeds: int) -> Iterator[list[Any]]:
     rows = []
-    for task in tasks():
+    for task in tasks()[: 1 if seeds == 1 else None]:
         for optimizer in OPTIMIZERS:
             for row in compare(task, optimizer, minibatch, seeds):
                 rows.append(row)
@@ -155,7 +154,7 @@ def overhead() -> Iterator[list[Any]]:
         yield row
 
 
-def main(quick: bool) -> None:
+def main(quick: bool, plots: bool) -> None:
     print_setting("scikit-learn")
     seeds, first = 1 if quick else 5, ["task", "optimizer", "rate", "plain loss"]
     print("Full batch: ratios to the plain optimizer, with `value_fn` and with gradients only\n")
@@ -164,9 +163,3 @@ def main(quick: bool) -> None:
     columns = ["plain accuracy", "loss", "accuracy", "loss, g. only", "accuracy, g. only"]
     print_table([*first, *columns], table(True, 1 if quick else 21))
     print_table(["µs a step, MLP with Adam", "plain", "value_fn", "gradients only"], overhead())
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
-    main(parser.parse_args().quick)

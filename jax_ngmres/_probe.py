@@ -82,7 +82,7 @@ def _pattern(like: Array, index: Array) -> Array:
     """Irregular factors of size 0.5 to 1. The first two probes go opposite ways."""
     last = (index == NUM_PROBES - 1).astype(jnp.uint32)
     position = jnp.arange(like.size, dtype=jnp.uint32).reshape(like.shape)
-    bits = (position + 1 + last * (position > 1) * 7919) * jnp.uint32(0x9E3779B1)
+    bits = (position + 1 + (last * position >> 1) * 7919) * jnp.uint32(0x9E3779B1)
     bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA6B)
     flip = jnp.where(last, position, index.astype(jnp.uint32))
     sign = 1 - 2 * (((bits >> 31) + flip) & 1).astype(like.dtype)

@@ -45,6 +45,9 @@ def window_study() -> Any:
 def tensor() -> Any:
     """The last figure. A sweep of ALS counts as an evaluation, which is about what it costs."""
     data, start = problems.collinear_tensor()
+    # ALS is blind to the start's scale, but from one so large the gradient methods crawl.
+    shrink = np.linalg.norm(data) / np.sqrt(2 * cp.loss(start, 0 * data))
+    start = [factor * shrink ** (1 / 3) for factor in start]
     gradient_methods = {
         "N-GMRES-sdls": methods.Classic("sdls"),
         "N-GMRES-sd": methods.Classic("sd", delta=1e-3),

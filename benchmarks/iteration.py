@@ -1,0 +1,69 @@
+"""The time of one iteration beside `optax.lbfgs`, and memory, on a quadratic that costs little.
+
+Times are the difference between a long and a short run, which leaves out allocation. The floor
+is two plain passes over a window of the same size: one product, and one combination.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jax import Array, lax
+
+import jax_ngmres as ng
+from benchmarks.common import best_time, print_setting, print_table
+from benchmarks.peers import optax_lbfgs, ours
+
+
+def quadratic(x: Array, scales: Array) -> Array:
+    return jnp.sum(scales * x * x) / 2
+
+
+def seconds_each(solve: Callable[..., Any], n: int, *arrays: Array) -> float:
+    run, short, long = jax.jit(solve), *((5, 105) if n <= 10**4 else (2, 22) if n <= 10**6 else (1, 7))
+    jax.block_until_ready(run(*arrays, 1))
+    times = [best_time(lambda count=count: run(*arrays, count), 2) for count in (short, long)]
+    return (times[1] - times[0]) / (long - short)
+
+
+def two_passes(x: Array, window: Array, iterations: Array) -> Array:
+    return lax.fori_loop(0, iterations, lambda _, x: (window @ x) @ window / window.size, x)
+
+
+def times(quick: bool) -> Iterator[list[Any]]:
+    for n in (10**2, 10**4) if quick else (10**2, 10**4, 10**6, 10**7):
+        scales = jnp.geomspace(1, 1e6, n)
+        x = scales**-0.5
+        for window in (10,) if n > 10**6 else (10, 20):
+            fused = seconds_each(ours(ng.methods.Fused(window))(quadratic), n, x, scales)
+            peer = seconds_each(optax_lbfgs(quadratic, window), n, x, scales)
+            floor = seconds_each(two_passes, n, x, jnp.ones((2 * window, n)))
+            yield [f"{n:,}", window, 1e6 * fused, 1e6 * peer, fused / peer, 1e6 * floor, fused / floor]
+
+
+def copies(solve: Callable[[Array], Any], n: int) -> float:
+    """Inputs, outputs and temporaries, in multiples of the parameters' size."""
+    memory = jax.jit(solve).lower(jax.ShapeDtypeStruct((n,), "float32")).compile().memory_analysis()
+    sizes = memory.argument_size_in_bytes, memory.output_size_in_bytes, memory.temp_size_in_bytes
+    return sum(sizes) / (4 * n)
+
+
+def memory(quick: bool) -> Iterator[list[Any]]:
+    def loss(x: Array) -> Array:
+        return jnp.sum((x - 1) ** 4)
+
+    methods = ng.methods
+    chosen = methods.Fused(), methods.Classic(), methods.LBFGS(), methods.NCG(), methods.SteepestDescent()
+    solvers = {type(m).__name__: lambda x, m=m: ng.minimize(loss, x, method=m) for m in chosen}
+    solvers["accelerate"] = lambda x: ng.accelerate(jnp.cos, x, loss=loss)
+    for name, solve in list(solvers.items())[: 1 if quick else None]:
+        yield [name, *(copies(solve, n) for n in (10**5, 10**7))]
+
+
+def main(quick: bool, plots: bool) -> None:
+    print_setting()
+    header = ["n", "window", "Fused, µs", "optax, µs", "ratio", "two passes, µs", "ratio"]
+    print_table(header, times(quick))
+    print_table(["parameter copies", "n = 10⁵", "n = 10⁷"], memory(quick))
