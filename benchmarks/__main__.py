@@ -21,4 +21,6 @@ else:
     # A process each, so that no suite inherits another's settings, caches or memory.
     for name in SUITES:
         if not (options.quick and name == "cutest"):
-            subprocess.run([sys.executable, "-m", "benchmarks", "--only", name, *sys.argv[1:]], check=True)
+            subprocess.run(
+                [sys.executable, "-m", "benchmarks", "--only", name, *sys.argv[1:]], check=True
+            )

@@ -65,7 +65,9 @@ def main(quick: bool, plots: bool) -> None:
         print_setting("sif2jax", "scipy")
         problems = {type(p).__name__: p for p in sif2jax.unconstrained_minimisation_problems}
         # In order of size, since the solver compiles once for each.
-        chosen = sorted((problems[name] for name in NAMES[:: 10 if quick else 1]), key=lambda p: p.y0.size)
+        chosen = sorted(
+            (problems[name] for name in NAMES[:: 10 if quick else 1]), key=lambda p: p.y0.size
+        )
         counts = np.array([evaluations(problem) for problem in tqdm(chosen, leave=False)])
     costs = dict(zip(SOLVERS, counts.T, strict=True))
 
@@ -75,8 +77,13 @@ def main(quick: bool, plots: bool) -> None:
         solved = f"{np.isfinite(costs[name]).sum()} of {len(chosen)}"
         return [name, solved, geometric_mean(ratios), int(np.sum(ratios > 1.25))]
 
-    print_table(["solver", "solved", "evaluations over SciPy's", "problems above 1.25"], map(row, SOLVERS))
+    print_table(
+        ["solver", "solved", "evaluations over SciPy's", "problems above 1.25"], map(row, SOLVERS)
+    )
     lost = np.isinf(costs["Fused"]) & np.isfinite(costs["SciPy"])
-    print("Solved by SciPy and not by Fused:", *(type(chosen[i]).__name__ for i in np.flatnonzero(lost)))
+    print(
+        "Solved by SciPy and not by Fused:",
+        *(type(chosen[i]).__name__ for i in np.flatnonzero(lost)),
+    )
     if plots:
         figures.performance_profile(costs, "evaluations", "cutest")

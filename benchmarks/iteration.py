@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-
 from jax import Array, lax
 
 import jax_ngmres as ng
@@ -22,7 +21,10 @@ def quadratic(x: Array, scales: Array) -> Array:
 
 
 def seconds_each(solve: Callable[..., Any], n: int, *arrays: Array) -> float:
-    run, short, long = jax.jit(solve), *((5, 105) if n <= 10**4 else (2, 22) if n <= 10**6 else (1, 7))
+    run, short, long = (
+        jax.jit(solve),
+        *((5, 105) if n <= 10**4 else (2, 22) if n <= 10**6 else (1, 7)),
+    )
     jax.block_until_ready(run(*arrays, 1))
     times = [best_time(lambda count=count: run(*arrays, count), 2) for count in (short, long)]
     return (times[1] - times[0]) / (long - short)
@@ -40,7 +42,15 @@ def times(quick: bool) -> Iterator[list[Any]]:
             fused = seconds_each(ours(ng.methods.Fused(window))(quadratic), n, x, scales)
             peer = seconds_each(optax_lbfgs(quadratic, window), n, x, scales)
             floor = seconds_each(two_passes, n, x, jnp.ones((2 * window, n)))
-            yield [f"{n:,}", window, 1e6 * fused, 1e6 * peer, fused / peer, 1e6 * floor, fused / floor]
+            yield [
+                f"{n:,}",
+                window,
+                1e6 * fused,
+                1e6 * peer,
+                fused / peer,
+                1e6 * floor,
+                fused / floor,
+            ]
 
 
 def copies(solve: Callable[[Array], Any], n: int) -> float:
@@ -55,7 +65,13 @@ def memory(quick: bool) -> Iterator[list[Any]]:
         return jnp.sum((x - 1) ** 4)
 
     methods = ng.methods
-    chosen = methods.Fused(), methods.Classic(), methods.LBFGS(), methods.NCG(), methods.SteepestDescent()
+    chosen = (
+        methods.Fused(),
+        methods.Classic(),
+        methods.LBFGS(),
+        methods.NCG(),
+        methods.SteepestDescent(),
+    )
     solvers = {type(m).__name__: lambda x, m=m: ng.minimize(loss, x, method=m) for m in chosen}
     solvers["accelerate"] = lambda x: ng.accelerate(jnp.cos, x, loss=loss)
     for name, solve in list(solvers.items())[: 1 if quick else None]:

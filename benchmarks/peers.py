@@ -61,11 +61,15 @@ def optimistix_lbfgs(loss: Loss) -> Solver:
             return loss(params, data), None
 
         def step(_: Array, carry: Any) -> Any:
-            params, state, _ = solver.step(fn, carry[0], data, {}, eqx.combine(carry[1], fixed), tags)
+            params, state, _ = solver.step(
+                fn, carry[0], data, {}, eqx.combine(carry[1], fixed), tags
+            )
             return params, eqx.filter(state, eqx.is_array)
 
         value, tags = jax.ShapeDtypeStruct((), jax.tree.leaves(params)[0].dtype), frozenset[Any]()
-        state, fixed = eqx.partition(solver.init(fn, params, data, {}, value, None, tags), eqx.is_array)
+        state, fixed = eqx.partition(
+            solver.init(fn, params, data, {}, value, None, tags), eqx.is_array
+        )
         return lax.fori_loop(0, iterations, step, (params, state))[0]
 
     return solve
@@ -83,7 +87,9 @@ def jaxopt_solver(anderson: bool) -> Callable[[Loss], Solver]:
 
         def solve(params: Any, data: Any, iterations: Array) -> Any:
             start = params, solver.init_state(params, data)
-            return lax.fori_loop(0, iterations, lambda _, c: tuple(solver.update(*c, data)), start)[0]
+            return lax.fori_loop(0, iterations, lambda _, c: tuple(solver.update(*c, data)), start)[
+                0
+            ]
 
         return solve
 

@@ -100,21 +100,31 @@ def main(quick: bool, plots: bool) -> None:
                 results[f"{work.name}, {dtype[-2:]}"] = race(work, wide, solvers)
 
     warm, first = (
-        {name: np.array([getattr(row.get(name, Timing()), field) for row in results.values()]) for name in solvers}
+        {
+            name: np.array([getattr(row.get(name, Timing()), field) for row in results.values()])
+            for name in solvers
+        }
         for field in Timing._fields
     )
     print("Warm time to solution, ms\n")
-    print_table(["problem, bits", *solvers], zip(results, *(1e3 * t for t in warm.values()), strict=True))
+    print_table(
+        ["problem, bits", *solvers], zip(results, *(1e3 * t for t in warm.values()), strict=True)
+    )
 
     def summary(name: str) -> list[Any]:
         both = np.isfinite(warm["Fused"]) & np.isfinite(warm[name])
         ratios = warm["Fused"][both] / warm[name][both]
-        solved = f"{np.isfinite(warm[name]).sum()} of {sum(name in row for row in results.values())}"
+        solved = (
+            f"{np.isfinite(warm[name]).sum()} of {sum(name in row for row in results.values())}"
+        )
         cold = geometric_mean(first["Fused"][both] / first[name][both])
         return [name, solved, geometric_mean(ratios), float(ratios.max(initial=0)), cold]
 
     print("Fused's time over each solver's, on the problems that both solve\n")
-    print_table(["solver", "solved", "warm, geometric mean", "warm, worst", "first call"], map(summary, solvers))
+    print_table(
+        ["solver", "solved", "warm, geometric mean", "warm, worst", "first call"],
+        map(summary, solvers),
+    )
     shown = [i for i, name in enumerate(results) if name.startswith(("B ", "MLP, 3", "200"))]
     rows = ([list(results)[i], *(t[i] for t in first.values())] for i in shown)
     print_table(["first call, s", *solvers], rows)

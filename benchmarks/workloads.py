@@ -64,7 +64,9 @@ def workloads(quick: bool) -> Iterator[Workload]:
     yield Workload("logistic", logistic, jnp.zeros(31), on_device((_standardised(x), 1.0 * y)))
     if quick:
         return
-    yield Workload("logistic, unscaled", logistic, jnp.zeros(31), on_device((x, 1.0 * y)), limit=8000)
+    yield Workload(
+        "logistic, unscaled", logistic, jnp.zeros(31), on_device((x, 1.0 * y)), limit=8000
+    )
     x, y = datasets.load_diabetes(return_X_y=True, scaled=False)
     yield Workload("least squares, unscaled", least_squares, jnp.zeros(11), on_device((x, y)))
 
@@ -75,7 +77,9 @@ def workloads(quick: bool) -> Iterator[Workload]:
         yield Workload(name, models.classifier_loss, start, on_device(data), 1e-3, limit=500)
 
     noisy = np.kron(rng.random((20, 20)), np.ones((50, 50))) + 0.2 * rng.normal(size=(1000, 1000))
-    yield Workload("denoising 10⁶", denoising, jnp.asarray(noisy), jnp.asarray(noisy), 1e-5, limit=64)
+    yield Workload(
+        "denoising 10⁶", denoising, jnp.asarray(noisy), jnp.asarray(noisy), 1e-5, limit=64
+    )
 
     x = rng.normal(size=(1000, 50, 5)) * np.geomspace(1, 0.1, 5)
     y = 1.0 * (x.sum(-1) + rng.logistic(size=(1000, 50)) > 0)

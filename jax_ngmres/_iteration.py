@@ -10,13 +10,13 @@ from jax_ngmres import _compile
 from jax_ngmres import _resume as resume
 from jax_ngmres import _vector as vec
 from jax_ngmres._anderson import Anderson, Plain
+from jax_ngmres._closure import close
 from jax_ngmres._driver import Options, State, Stepper, drive, start
 from jax_ngmres._fixed_point import SmallResidual
 from jax_ngmres._implicit import with_implicit_derivatives
 from jax_ngmres._layout import Layout
 from jax_ngmres._objective import Objective, Point, Scales
 from jax_ngmres._result import Result
-from jax_ngmres._tracing import close
 from jax_ngmres._vector import PyTree, Vector
 
 

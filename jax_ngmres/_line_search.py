@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -80,7 +81,7 @@ def line_search(
             done = accepted | (repeats >= _MAX_REPEATS) | (interval.trial == step)
             return is_new & (accepted | lower), _Plan(interval, repeats, done)
 
-        accept = jnp.bool_(True), plan._replace(done=jnp.bool_(True))
+        accept = jnp.bool_(True), jax.tree.map(jnp.ones_like, plan)  # `done`; the rest is unused
         keep, new_plan = unless(wolfe(rise(False), c2), accept, reconsider)
         point, kept_step = vec.select(keep, (trial, step), (search.point, search.step))
         return Search(point, kept_step, search.num_evals + 1, slope), new_plan

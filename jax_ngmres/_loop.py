@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_ngmres._closure import close
+
 T = TypeVar("T")
 
 
@@ -57,10 +59,16 @@ def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T
 
 
 def unless(skip: Array, default: T, compute: Callable[[], T]) -> T:
-    bundler = _Bundler(default)
-    return bundler.unpack(
-        lax.cond(skip, lambda: bundler.pack(default), lambda: bundler.pack(compute()))
+    """`default` if `skip`, else `compute()`."""
+    replay, captured, _ = close(lambda _: compute(), ())
+    inputs, outputs = _Bundler((default, captured)), _Bundler(default)
+    packed = lax.cond(
+        skip,
+        lambda packed: outputs.pack(inputs.unpack(packed)[0]),
+        lambda packed: outputs.pack(replay((), inputs.unpack(packed)[1])),
+        inputs.pack((default, captured)),
     )
+    return outputs.unpack(packed)
 
 
 def once_if(condition: Array, change: Callable[[T], T], value: T) -> T:

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jax_ngmres._closure import Closed, close
 from jax_ngmres._layout import Layout
 from jax_ngmres._objective import Objective, Point, Scales
-from jax_ngmres._tracing import Closed, call_loss, close
+from jax_ngmres._tracing import call_loss
 from jax_ngmres._vector import PyTree, Vector
 
 

@@ -7,6 +7,7 @@ from jax import Array
 
 from jax_ngmres import _ring as ring
 from jax_ngmres import _vector as vec
+from jax_ngmres._line_search import Search
 from jax_ngmres._loop import unless
 from jax_ngmres._objective import Point
 from jax_ngmres._vector import Vector, matmul
@@ -15,6 +16,7 @@ from jax_ngmres._vector import Vector, matmul
 class Direction(NamedTuple):
     p: Vector
     y_dot_p: Array  # spares `push` a pass over the window
+    scale: Array  # of the diagonal
 
 
 class Pair(NamedTuple):
@@ -36,7 +38,7 @@ class Secants(NamedTuple):
 
     s: ring.Rows
     y: ring.Rows
-    diagonal: Vector  # the initial inverse Hessian
+    diagonal: Vector  # the initial inverse Hessian; ones while the window is empty
     cross: Array  # sᵢᵀyⱼ
     solver: Array  # inverts the part of `cross` with i no newer than j; zero in unused slots
     s_dot_g: Array  # at the current point
@@ -45,11 +47,11 @@ class Secants(NamedTuple):
 
     @classmethod
     def empty(cls, point: Point, capacity: int) -> "Secants":
-        dtype, scale = point.x[0].dtype, _first_scale(point)
+        dtype = point.x[0].dtype
         return cls(
             s=ring.empty(point.x, capacity),
             y=ring.empty(point.x, capacity),
-            diagonal=vec.each(lambda part: jnp.zeros_like(part) + scale, point.x),
+            diagonal=vec.each(jnp.ones_like, point.x),
             cross=jnp.zeros((capacity, capacity), dtype),
             solver=jnp.zeros((capacity, capacity), dtype),
             s_dot_g=jnp.zeros(capacity, dtype),
@@ -59,11 +61,7 @@ class Secants(NamedTuple):
 
     def at(self, point: Point) -> "Secants":
         """The same pairs, seen from another gradient."""
-        scale = _first_scale(point)
-        return self._replace(
-            diagonal=vec.each(lambda d: jnp.where(self.is_empty, scale, d), self.diagonal),
-            s_dot_g=_finite(ring.products(self.s, point.grad)),
-        )
+        return self._replace(s_dot_g=_finite(ring.products(self.s, point.grad)))
 
     def direction(self, point: Point, alpha: Array) -> Direction:
         """Sᵀα − H(g + Yᵀα): a move to a recombined point and an L-BFGS step from there.
@@ -73,22 +71,30 @@ class Secants(NamedTuple):
         """
         first = matmul(self.solver, self.s_dot_g + matmul(self.cross, alpha))
         q = vec.add(point.grad, ring.combine(self.y, alpha - first))
-        z = vec.multiply(self.diagonal, q)
+        scale = unless(~self.is_empty, jnp.ones_like(point.error), lambda: _first_scale(point))
+        z = vec.scale(scale, vec.multiply(self.diagonal, q))
         y_dot_z = _finite(ring.products(self.y, z))
         weights = alpha - matmul(first - y_dot_z, self.solver)
         p = vec.subtract(ring.combine(self.s, weights), z)
-        return Direction(p, matmul(weights, self.cross) - y_dot_z)
+        return Direction(p, matmul(weights, self.cross) - y_dot_z, scale)
 
     def push(
-        self, pair: Pair, new: Point, y_dot_s: Array, *, clear: Array, adapt_diagonal: bool
+        self,
+        pair: Pair,
+        direction: Direction,
+        search: Search,
+        *,
+        clear: Array,
+        adapt_diagonal: bool,
     ) -> "Secants":
-        """Replaces the oldest pair; `y_dot_s` holds the stored y times the new s.
+        """Replaces the oldest pair with the one that `search` made along `direction`.
 
         A pair without positive curvature leaves its slot unused. Keeping the old pair there
         would mean reading the buffer beside the write, and XLA would copy it.
         """
         s, y, curvature, stretch = pair
-        y_d_y = vec.dot(vec.multiply(self.diagonal, y), y) * stretch / curvature
+        y_d_y = vec.dot(vec.scale(direction.scale, vec.multiply(self.diagonal, y)), y)
+        y_d_y *= stretch / curvature
         s_b_s = vec.dot(vec.each(jnp.divide, s, self.diagonal), s) if adapt_diagonal else curvature
         usable = (y_d_y > 0) & (s_b_s > 0) & jnp.isfinite(y_d_y + s_b_s + 1 / curvature)
         s_scale = jnp.where(usable, curvature * stretch, jnp.inf) ** -0.5
@@ -97,26 +103,27 @@ class Secants(NamedTuple):
         slot = ring.following(self.head, len(self.cross))
         s_rows = ring.write(self.s, slot, vec.scale(s_scale, s))
         y_rows = ring.write(self.y, slot, vec.scale(y_scale, y))
-        s_dot_g = _finite(ring.products(s_rows, new.grad))
+        s_dot_g = _finite(ring.products(s_rows, search.point.grad))
 
         at_slot = jnp.arange(len(self.cross), dtype=slot.dtype) == slot
         unit = (at_slot & usable).astype(s_dot_g.dtype)
         s_dot_y = y_scale * (s_dot_g - self.s_dot_g)
-        row = jnp.where(at_slot, unit, _finite(s_scale * y_dot_s))
+        row = jnp.where(
+            at_slot, unit, _finite(s_scale * search.step.astype(unit.dtype) * direction.y_dot_p)
+        )
         cross = ring.with_cross(self.cross, slot, row, s_dot_y)
         solver = ring.with_cross(self.solver, slot, unit, -matmul(self.solver, s_dot_y))
 
         is_empty = clear | (self.is_empty & ~usable)
-        first_scale = unless(~is_empty, s_scale, lambda: _first_scale(new))
         limits = jnp.finfo(cross.dtype)
 
         def update(d: Array, s: Array, y: Array) -> Array:
-            divisor = y_d_y
+            divisor, scaled = y_d_y, direction.scale * d
             if adapt_diagonal:  # Gilbert and Lemaréchal, Math. Programming 45 (1989)
-                divisor = y_d_y * (1 - s / d * s / s_b_s) + d * (y_scale * y) * (y_scale * y)
+                divisor = y_d_y * (1 - s / d * s / s_b_s) + scaled * (y_scale * y) * (y_scale * y)
                 divisor = jnp.maximum(divisor, limits.eps * y_d_y)
-            d = jnp.clip(d / jnp.where(usable, divisor, 1), limits.tiny, limits.max)
-            return jnp.where(is_empty, first_scale, d)
+            d = jnp.clip(scaled / jnp.where(usable, divisor, 1), limits.tiny, limits.max)
+            return jnp.where(is_empty, 1, d)
 
         diagonal = vec.each(update, self.diagonal, s, y)
         solver = jnp.where(clear, 0, solver)

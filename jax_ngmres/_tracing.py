@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,24 +44,6 @@ def _in_list_of_numbers(params: PyTree, path: tuple[Any, ...]) -> bool:
         for other, leaf in jax.tree.leaves_with_path(params)
         if other[:-1] == path[:-1]
     )
-
-
-class Closed(NamedTuple):
-    """A function traced once. `captured` is every array that it closed over."""
-
-    function: Callable[[Any, list[Any]], Any]
-    captured: list[Any]
-    output: PyTree  # shapes and dtypes
-
-
-def close(function: Callable[[Any], Any], x: Any) -> Closed:
-    traced, output = jax.make_jaxpr(function, return_shape=True)(x)
-    jaxpr, treedef = traced.jaxpr, jax.tree.structure(output)
-
-    def replay(x: Any, captured: list[Any]) -> Any:
-        return treedef.unflatten(jax.core.eval_jaxpr(jaxpr, captured, *jax.tree.leaves(x)))
-
-    return Closed(replay, list(traced.consts), output)
 
 
 def call_loss(

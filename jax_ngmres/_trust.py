@@ -1,7 +1,8 @@
 """Which of the newest secant pairs look like samples of one convex quadratic.
 
 On such a quadratic A = SYᵀ is symmetric positive definite. We keep the whitener L⁻¹, where LLᵀ
-is the symmetric part of the trusted block with its newest pair first; all other rows are zero.
+is the symmetric part of the trusted block with its newest pair first. Its rows are by
+age, and zero past the block; its columns are by slot.
 It is updated in closed form: a library Cholesky returns nothing but NaN when one pivot fails,
 and we need the rows before that one.
 """
@@ -9,7 +10,6 @@ and we need the rows before that one.
 import jax.numpy as jnp
 from jax import Array
 
-from jax_ngmres import _ring as ring
 from jax_ngmres._vector import matmul
 
 
@@ -23,19 +23,18 @@ def extend(whitener: Array, cross: Array, slot: Array, tolerance: float) -> Arra
     z = matmul(whitener, (row + column) / 2)
     skew = matmul(whitener, (row - column) / 2)
 
-    ages = ring.ages(slot, len(cross))
-    # Until it is replaced below, the whitener's row `slot` is that of the oldest pair.
-    up_to = ((ages[None, :] <= ages[:, None]) & (ages[None, :] > 0)).astype(cross.dtype)
-    pivots = 1 - matmul(up_to, z * z)
+    pivots = 1 - jnp.cumsum(z * z)
     least = float(jnp.finfo(cross.dtype).eps) ** 0.625
-    trusted = (pivots > least) & (2 * matmul(up_to, skew * skew) <= tolerance**2 * pivots)
+    trusted = (pivots > least) & (2 * jnp.cumsum(skew * skew) <= tolerance**2 * pivots)
 
     # Eliminating the new pair leaves L(I − zzᵀ)Lᵀ, and I − zzᵀ has a known inverse factor.
     root = jnp.where(trusted, pivots * (pivots + z * z), jnp.inf) ** -0.5
-    sums = matmul(up_to * z[None, :], whitener)
-    rows = root[:, None] * (pivots[:, None] * whitener + z[:, None] * sums)
-    updated = ring.with_cross(rows, slot, (ages == 0).astype(cross.dtype), -root * z)
-    return jnp.where(row[slot] > 0, updated, 0)
+    sums = jnp.cumsum(z[:, None] * whitener, axis=0)
+    at_slot = (jnp.arange(len(cross), dtype=slot.dtype) == slot)[None, :]
+    rows = pivots[:, None] * whitener + z[:, None] * sums
+    rows = root[:, None] * jnp.where(at_slot, -z[:, None], rows)
+    aged = jnp.concatenate([at_slot.astype(cross.dtype), rows[:-1]])
+    return jnp.where(row[slot] > 0, aged, 0)
 
 
 def solve(whitener: Array, target: Array) -> Array:

@@ -24,7 +24,13 @@ _PENALTY = 1e-5
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """A loss of `n` unknowns, with its least value `f_star`. Made by `get`."""
+    """A loss of `n` unknowns, with its least value `f_star`. Made by `get`.
+
+    Example:
+        >>> problem = ng.problems.get("A", n=3)
+        >>> float(problem.loss(jnp.ones(3))), problem.f_star, problem.start(seed=1).shape
+        (1.0, 1.0, (3,))
+    """
 
     name: str
     n: int

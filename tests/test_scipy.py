@@ -1,10 +1,10 @@
 import jax
 import numpy as np
 import pytest
+from helpers import compilations
 from scipy.optimize import OptimizeResult, OptimizeWarning, minimize, rosen, rosen_der
 
 import jax_ngmres as ng
-from helpers import compilations
 
 START = [-1.2, 1, 0]
 

@@ -8,8 +8,9 @@ from helpers import eps
 
 from jax_ngmres import _trust as trust
 from jax_ngmres._least_squares import Window
+from jax_ngmres._line_search import Search
 from jax_ngmres._objective import Point
-from jax_ngmres._secants import Pair, Secants
+from jax_ngmres._secants import Direction, Pair, Secants
 
 N, W = 12, 4
 
@@ -71,11 +72,13 @@ def test_direction_equals_dense_recombination_then_bfgs(x64):
         s *= not restart
         y_dot_s = np.hstack([np.reshape(rows, (W, -1)) for rows in secants.y]) @ s
         pair, x = Pair.between(point(x), point(x + s)), x + s
-        secants = secants.push(
-            pair, point(x), y_dot_s, clear=jnp.bool_(restart), adapt_diagonal=True
-        )
+        search = Search(point(x), jnp.float64(1), 1, None)
+        along = Direction(parts(s), y_dot_s, jnp.float64(1))
+        secants = secants.push(pair, along, search, clear=jnp.bool_(restart), adapt_diagonal=True)
         whitener = trust.extend(whitener, secants.cross, secants.head, 0.3)
         steps = [] if restart else [*steps, s][-W:]
+        if restart:
+            continue
 
         inverse, basis = np.diag(flat(secants.diagonal)), np.reshape(steps, (-1, N))
         for s, y in zip(basis, basis @ hessian, strict=True):
@@ -93,4 +96,4 @@ def test_trust_ends_before_a_skew_or_indefinite_pair(row, column, depth):
     whitener = jnp.zeros((4, 4))
     for slot in range(4):
         whitener = trust.extend(whitener, cross, jnp.int32(slot), 0.3)
-    assert list(np.flatnonzero(np.any(whitener, axis=1))) == list(range(4 - depth, 4))
+    assert list(np.flatnonzero(np.any(whitener, axis=0))) == list(range(4 - depth, 4))

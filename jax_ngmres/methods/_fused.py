@@ -63,9 +63,8 @@ class Fused(Method):
 
         # A failure ends all trust. That is remedy enough if recombination spoiled descent.
         restart = ~search.moved & ((search.num_evals > 0) | ~moved_before)
-        y_dot_s = search.step.astype(alpha.dtype) * direction.y_dot_p
         pair = _pair_at_far_end(objective, point, search)
-        updated = secants.push(pair, search.point, y_dot_s, clear=restart, adapt_diagonal=True)
+        updated = secants.push(pair, direction, search, clear=restart, adapt_diagonal=True)
         whitener = trust.extend(whitener, updated.cross, updated.head, self.trust)
 
         memory = FusedMemory(updated, whitener, search.moved)

@@ -42,10 +42,7 @@ class LBFGS(Method):
     def _step(self, objective: Objective, point: Point, memory: Secants, budget: Array) -> Step:
         direction = memory.direction(point, jnp.zeros_like(memory.s_dot_g))
         search = self._search(objective, point, direction.p, budget)
-        y_dot_s = search.step.astype(memory.cross.dtype) * direction.y_dot_p
         pair, failed = Pair.between(point, search.point), ~search.moved
-        updated = memory.push(
-            pair, search.point, y_dot_s, clear=failed, adapt_diagonal=self.diagonal
-        )
+        updated = memory.push(pair, direction, search, clear=failed, adapt_diagonal=self.diagonal)
         stuck = failed & memory.is_empty
         return Step(search.point, updated, search.num_evals, search.step, ~failed, failed, stuck)
