@@ -35,8 +35,9 @@ def print_setting(*packages: str) -> None:
         f"{p} {importlib.metadata.version(p)}" for p in ("jax", "optax", *packages)
     )
     print(
-        f"Backend {jax.default_backend()} ({jax.devices()[0].device_kind}), {os.cpu_count()} cores, "
-        f"{platform.machine()}, Python {platform.python_version()}, {versions}\n"
+        f"Backend {jax.default_backend()} ({jax.devices()[0].device_kind}), "
+        f"{os.cpu_count()} cores, {platform.machine()}, "
+        f"Python {platform.python_version()}, {versions}\n"
     )
 
 

@@ -163,7 +163,9 @@ def drive(objective: Objective, method: Stepper, rule: Rule, state: State, optio
         (~state.point.finite, Status.NON_FINITE),
         (rule.holds_at_start(state.point.error), Status.CONVERGED),
     )
-    run = Run(state, status, jnp.int32(0), jnp.int32(1), None, monitor and jnp.int32(0))
+    run = Run(
+        state, status, jnp.int32(0), jnp.int32(1), None, None if monitor is None else jnp.int32(0)
+    )
     if options.history_length is not None:
         run = run._replace(history=history.begin(progress(run), options.history_length))
     run = while_loop(is_running, run_and_review if rule.reviews else attempt, within_budget(run))

@@ -26,16 +26,19 @@ def call(function: Callable[..., PyTree], like: PyTree, *args: PyTree) -> PyTree
     outputs, output_def = jax.tree.flatten(jax.eval_shape(lambda: like))
 
     def on_host(*encoded: Any) -> list[np.ndarray]:
-        values = jax.tree.leaves(function(*treedef.unflatten(map(_from_words, encoded, dtypes))))
+        values = jax.tree.leaves(
+            function(*jax.tree.unflatten(treedef, map(_from_words, encoded, dtypes)))
+        )
         arrays = (np.asarray(x, spec.dtype) for x, spec in zip(values, outputs, strict=True))
         return [x[..., None].copy().view(np.uint32) if x.dtype == np.float64 else x for x in arrays]
 
     shapes = [jax.eval_shape(_to_words, spec) for spec in outputs]
     results = jax.pure_callback(on_host, shapes, *map(_to_words, leaves), vmap_method="sequential")
-    return output_def.unflatten(
+    decoded = [
         lax.bitcast_convert_type(x, spec.dtype) if spec.dtype == np.float64 else x
         for x, spec in zip(results, outputs, strict=True)
-    )
+    ]
+    return jax.tree.unflatten(output_def, decoded)
 
 
 def _to_words(x: Array) -> Array:

@@ -31,7 +31,7 @@ class _Bundler:
                 self._others.append(i)
 
     def pack(self, tree: Any) -> tuple[list[Array], list[Array]]:
-        leaves = self._treedef.flatten_up_to(tree)
+        leaves = jax.tree.leaves(tree)
         stacks = [
             lax.concatenate([lax.convert_element_type(leaves[i], dtype)[None] for i in group], 0)
             for dtype, group in self._groups.items()
@@ -45,7 +45,7 @@ class _Bundler:
             for position, i in enumerate(group):
                 scalar = lax.index_in_dim(stack, position, keepdims=False)
                 leaves[i] = lax.convert_element_type(scalar, self._dtypes[i])
-        return self._treedef.unflatten(leaves[i] for i in range(len(leaves)))
+        return jax.tree.unflatten(self._treedef, [leaves[i] for i in range(len(leaves))])
 
 
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:

@@ -8,7 +8,7 @@ from jax import Array
 from jax_ngmres import _ring as ring
 from jax_ngmres import _vector as vec
 from jax_ngmres._line_search import Search
-from jax_ngmres._loop import unless
+from jax_ngmres._loop import once_if
 from jax_ngmres._objective import Point
 from jax_ngmres._vector import Vector, matmul
 
@@ -16,7 +16,6 @@ from jax_ngmres._vector import Vector, matmul
 class Direction(NamedTuple):
     p: Vector
     y_dot_p: Array  # spares `push` a pass over the window
-    scale: Array  # of the diagonal
 
 
 class Pair(NamedTuple):
@@ -38,7 +37,7 @@ class Secants(NamedTuple):
 
     s: ring.Rows
     y: ring.Rows
-    diagonal: Vector  # the initial inverse Hessian; ones while the window is empty
+    diagonal: Vector  # the initial inverse Hessian; set by `primed` while the window is empty
     cross: Array  # sᵢᵀyⱼ
     solver: Array  # inverts the part of `cross` with i no newer than j; zero in unused slots
     s_dot_g: Array  # at the current point
@@ -63,6 +62,16 @@ class Secants(NamedTuple):
         """The same pairs, seen from another gradient."""
         return self._replace(s_dot_g=_finite(ring.products(self.s, point.grad)))
 
+    def primed(self, point: Point) -> "Secants":
+        """Gives an empty window's step a length that does not depend on the loss's units."""
+
+        def uniform(diagonal: Vector) -> Vector:
+            length = jnp.maximum(1, 0.1 * vec.norm(point.x))
+            scale = jnp.fmin(length / vec.norm(point.grad), jnp.finfo(length.dtype).max)
+            return vec.each(lambda part: jnp.zeros_like(part) + scale, diagonal)
+
+        return self._replace(diagonal=once_if(self.is_empty, uniform, self.diagonal))
+
     def direction(self, point: Point, alpha: Array) -> Direction:
         """Sᵀα − H(g + Yᵀα): a move to a recombined point and an L-BFGS step from there.
 
@@ -71,12 +80,11 @@ class Secants(NamedTuple):
         """
         first = matmul(self.solver, self.s_dot_g + matmul(self.cross, alpha))
         q = vec.add(point.grad, ring.combine(self.y, alpha - first))
-        scale = unless(~self.is_empty, jnp.ones_like(point.error), lambda: _first_scale(point))
-        z = vec.scale(scale, vec.multiply(self.diagonal, q))
+        z = vec.multiply(self.diagonal, q)
         y_dot_z = _finite(ring.products(self.y, z))
         weights = alpha - matmul(first - y_dot_z, self.solver)
         p = vec.subtract(ring.combine(self.s, weights), z)
-        return Direction(p, matmul(weights, self.cross) - y_dot_z, scale)
+        return Direction(p, matmul(weights, self.cross) - y_dot_z)
 
     def push(
         self,
@@ -93,8 +101,7 @@ class Secants(NamedTuple):
         would mean reading the buffer beside the write, and XLA would copy it.
         """
         s, y, curvature, stretch = pair
-        y_d_y = vec.dot(vec.scale(direction.scale, vec.multiply(self.diagonal, y)), y)
-        y_d_y *= stretch / curvature
+        y_d_y = vec.dot(vec.multiply(self.diagonal, y), y) * stretch / curvature
         s_b_s = vec.dot(vec.each(jnp.divide, s, self.diagonal), s) if adapt_diagonal else curvature
         usable = (y_d_y > 0) & (s_b_s > 0) & jnp.isfinite(y_d_y + s_b_s + 1 / curvature)
         s_scale = jnp.where(usable, curvature * stretch, jnp.inf) ** -0.5
@@ -118,22 +125,15 @@ class Secants(NamedTuple):
         limits = jnp.finfo(cross.dtype)
 
         def update(d: Array, s: Array, y: Array) -> Array:
-            divisor, scaled = y_d_y, direction.scale * d
+            divisor = y_d_y
             if adapt_diagonal:  # Gilbert and Lemaréchal, Math. Programming 45 (1989)
-                divisor = y_d_y * (1 - s / d * s / s_b_s) + scaled * (y_scale * y) * (y_scale * y)
+                divisor = y_d_y * (1 - s / d * s / s_b_s) + d * (y_scale * y) * (y_scale * y)
                 divisor = jnp.maximum(divisor, limits.eps * y_d_y)
-            d = jnp.clip(scaled / jnp.where(usable, divisor, 1), limits.tiny, limits.max)
-            return jnp.where(is_empty, 1, d)
+            return jnp.clip(d / jnp.where(usable, divisor, 1), limits.tiny, limits.max)
 
         diagonal = vec.each(update, self.diagonal, s, y)
         solver = jnp.where(clear, 0, solver)
         return Secants(s_rows, y_rows, diagonal, cross, solver, s_dot_g, slot, is_empty)
-
-
-def _first_scale(point: Point) -> Array:
-    """Gives steepest descent a length that does not depend on the loss's units."""
-    length = jnp.maximum(1, 0.1 * vec.norm(point.x))
-    return jnp.fmin(length / vec.norm(point.grad), jnp.finfo(length.dtype).max)
 
 
 def _finite(x: Array) -> Array:

@@ -37,7 +37,7 @@ class SmallGradient(Rule):
         limits = jnp.finfo(objective.layout.dtype)
         abyss = jnp.minimum(2 * records.scales.first_value, -(float(limits.max) ** 0.5))
         fled = (new.value < abyss) | records.grew_by(1 / float(limits.eps))
-        fell = records.least_error < 1e-3 * records.greatest_error
+        fell = new.error < 1e-3 * records.greatest_error
         status = first_status(
             ((new.error <= self.tol) & _no_worse(objective, new), Status.CONVERGED),
             (records.ran_away() | (stalled & fled), Status.DIVERGED),

@@ -34,7 +34,7 @@ def as_unknowns(params: PyTree) -> PyTree:
             )
     if not any(map(is_free, leaves)):
         raise ValueError("`params` holds nothing to solve for. Pass a pytree with a float array.")
-    return treedef.unflatten(leaves)
+    return jax.tree.unflatten(treedef, leaves)
 
 
 def _in_list_of_numbers(params: PyTree, path: tuple[Any, ...]) -> bool:
@@ -77,12 +77,12 @@ def call_loss(
 def call_step(name: str, step: Callable[..., Any], params: PyTree, args: tuple[Any, ...]) -> PyTree:
     """`step(params, *args)`, checked to have the structure and shapes of `params`."""
     before = dict(jax.tree.leaves_with_path(params))
-    treedef = jax.tree.structure(params)
+    treedef: object = jax.tree.structure(params)
     output = _call(name, step, params, args)
     if _is_list_of_scalars(params) and is_array(output) and output.shape == (len(params),):
         output = type(params)(output)
     after = dict(jax.tree.leaves_with_path(output))
-    if jax.tree.structure(output) != treedef:
+    if treedef != jax.tree.structure(output):
         odd = [
             f"`params{keystr(path)}`"
             for path in (*before, *after)
@@ -90,7 +90,8 @@ def call_step(name: str, step: Callable[..., Any], params: PyTree, args: tuple[A
         ]
         raise TypeError(
             f"`{name}` must return the same pytree as `params`, but they differ at "
-            f"{', '.join(odd[:4]) or 'a container'}: got {jax.tree.structure(output)} for {treedef}."
+            f"{', '.join(odd[:4]) or 'a container'}: "
+            f"got {jax.tree.structure(output)} for {treedef}."
         )
     for path, old in before.items():
         new = after[path]

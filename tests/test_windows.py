@@ -73,12 +73,10 @@ def test_direction_equals_dense_recombination_then_bfgs(x64):
         y_dot_s = np.hstack([np.reshape(rows, (W, -1)) for rows in secants.y]) @ s
         pair, x = Pair.between(point(x), point(x + s)), x + s
         search = Search(point(x), jnp.float64(1), 1, None)
-        along = Direction(parts(s), y_dot_s, jnp.float64(1))
+        along = Direction(parts(s), y_dot_s)
         secants = secants.push(pair, along, search, clear=jnp.bool_(restart), adapt_diagonal=True)
         whitener = trust.extend(whitener, secants.cross, secants.head, 0.3)
         steps = [] if restart else [*steps, s][-W:]
-        if restart:
-            continue
 
         inverse, basis = np.diag(flat(secants.diagonal)), np.reshape(steps, (-1, N))
         for s, y in zip(basis, basis @ hessian, strict=True):

@@ -89,7 +89,7 @@ def ngmres(method: Method = _DEFAULT_METHOD) -> optax.GradientTransformationExtr
                 f"`ngmres` needs {missing}. Write `opt.update(grad, state, params, value=value, "
                 f"grad=grad, value_fn=loss)`. With gradients only, use `with_ngmres(inner)`."
             )
-        if jax.tree.structure(grad) != jax.tree.structure(params):
+        if len(jax.tree.leaves(grad)) != len(jax.tree.leaves(params)):
             grad = updates  # `optax.partition` masks the updates, not the extra arguments
         loss = bind(value_fn, extra_args)
         return _update(method, loss, as_arrays(params), updates, value, grad, state)

@@ -12,7 +12,7 @@ from jax_ngmres._vector import PyTree
 
 
 def bind(value_fn: Callable[..., Any], extra_args: dict[str, Any]) -> Callable[[PyTree], Array]:
-    """`value_fn` with the extra arguments that it takes; the rest are for other links of a chain."""
+    """`value_fn` with the extra arguments that it takes; the rest are for others in the chain."""
     check.function("value_fn", value_fn, "value_fn(params, **extra_args)")
     parameters = list(inspect.signature(value_fn).parameters.values())
     if all(p.kind != p.VAR_KEYWORD for p in parameters):

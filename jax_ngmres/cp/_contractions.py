@@ -26,7 +26,7 @@ def split_point(shape: Sequence[int]) -> int:
 
 
 def contract(a: Array, b: Array, axes: tuple[Sequence[int], Sequence[int]]) -> Array:
-    """`tensordot`. On an Explicit mesh the larger operand stays put, and the result is replicated."""
+    """`tensordot`. On an Explicit mesh the larger operand stays put; the result is replicated."""
     lists, everywhere = (list(axes[0]), list(axes[1])), replicated(a, b)
     if everywhere is None:
         return jnp.tensordot(a, b, lists, precision="highest")

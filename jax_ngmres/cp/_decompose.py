@@ -38,7 +38,7 @@ def decompose(
     *,
     init: Any = "svd",
     key: Array | int | None = None,
-    mask: Array | None = None,
+    mask: Any = None,
     nonnegative: bool = False,
     method: str | Method = "accelerated",
     num_starts: int = 1,
@@ -133,7 +133,7 @@ def _decompose(
         make = starts.svd_start if init == "svd" else starts.random_start
         first = make(data, plan.rank, key, plan.nonnegative)
     else:
-        first = starts.given_start(*init, data, scale)
+        first = starts.given_start(init[0], init[1], data, scale)
 
     first = [jnp.nan_to_num(factor, posinf=0, neginf=0) for factor in first]
 
@@ -165,7 +165,7 @@ def _fit(
 ) -> Result:
     method, eps = plan.method, float(jnp.finfo(tensor.dtype).eps)
     if method == "ngmres":
-        method = Classic(lambda factors, *data: sweep(factors, *data, nonnegative=False).factors)
+        method = Classic(lambda factors, tensor, mask: sweep(factors, tensor, mask, False).factors)
     if isinstance(method, Method):
         return solve(misfit, start, (tensor, mask), False, True, method, tol, options, None)
     total = jnp.sum(jnp.abs(tensor) ** 2)

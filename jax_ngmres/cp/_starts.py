@@ -7,7 +7,7 @@ from jax import Array
 from jax_ngmres._vector import inverse_or_zero, matmul
 from jax_ngmres.cp._contractions import Factors, contract
 
-_LONGEST_EXACT_MODE = 512
+_SHORT_MODE = 64
 _OVERSAMPLING = 3
 
 
@@ -54,7 +54,7 @@ def unit_columns(factor: Array) -> Array:
 def _singular_vectors(tensor: Array, mode: int, rank: int, key: Array) -> Array:
     length, others = tensor.shape[mode], [m for m in range(tensor.ndim) if m != mode]
     count = min(rank, length, tensor.size // length)
-    if length <= min(_LONGEST_EXACT_MODE, tensor.size // length):
+    if length <= _SHORT_MODE or 16 * length**2 <= min(tensor.size, 2**22):
         vectors = jnp.linalg.eigh(contract(tensor, tensor.conj(), (others, others)))[1]
     else:
         # The Gram matrix of a long mode could dwarf the tensor: iterate on a thin basis.

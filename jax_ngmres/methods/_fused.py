@@ -57,6 +57,7 @@ class Fused(Method):
 
     def _step(self, objective: Objective, point: Point, memory: FusedMemory, budget: Array) -> Step:
         secants, whitener, moved_before = memory
+        secants = secants.primed(point)
         alpha = trust.solve(whitener, -secants.s_dot_g)
         direction = secants.direction(point, alpha)
         search = self._search(objective, point, direction.p, budget)

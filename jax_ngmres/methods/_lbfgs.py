@@ -40,6 +40,7 @@ class LBFGS(Method):
         return memory.at(point)
 
     def _step(self, objective: Objective, point: Point, memory: Secants, budget: Array) -> Step:
+        memory = memory.primed(point)
         direction = memory.direction(point, jnp.zeros_like(memory.s_dot_g))
         search = self._search(objective, point, direction.p, budget)
         pair, failed = Pair.between(point, search.point), ~search.moved

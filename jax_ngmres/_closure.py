@@ -1,0 +1,28 @@
+"""Makes the arrays that a function closes over explicit."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from jax_ngmres._vector import PyTree
+
+
+class Closed(NamedTuple):
+    """A function traced once. `captured` is every array that it closed over."""
+
+    function: Callable[[Any, list[Any]], Any]
+    captured: list[Any]
+    output: PyTree  # shapes and dtypes
+
+
+def close(function: Callable[[Any], Any], x: Any) -> Closed:
+    traced, output = jax.make_jaxpr(function, return_shape=True)(x)
+    jaxpr, treedef = traced.jaxpr, jax.tree.flatten(output)[1]
+
+    def replay(x: Any, captured: list[Any]) -> Any:
+        return jax.tree.unflatten(
+            treedef, jax.core.eval_jaxpr(jaxpr, captured, *jax.tree.leaves(x))
+        )
+
+    return Closed(replay, list(traced.consts), output)
