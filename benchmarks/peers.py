@@ -120,16 +120,32 @@ def scipy_lbfgsb(loss: Loss) -> Solver:
     return solve
 
 
+def flattened(make: Callable[[Loss], Solver]) -> Callable[[Loss], Solver]:
+    """The solver on one flat vector. Leaf by leaf, jaxopt compiles 200 leaves for minutes."""
+
+    def wrap(loss: Loss) -> Solver:
+        def solve(params: Any, data: Any, iterations: Array) -> Any:
+            flat, unravel = ravel_pytree(params)
+            return unravel(make(lambda x, data: loss(unravel(x), data))(flat, data, iterations))
+
+        return solve
+
+    return wrap
+
+
 def all_solvers() -> dict[str, Callable[[Loss], Solver]]:
     solvers = {
         "Fused": ours(ng.methods.Fused()),
         "our L-BFGS": ours(ng.methods.LBFGS(20, diagonal=True, c2=0.9)),
         "optax": optax_lbfgs,
-        "optimistix": optimistix_lbfgs,
+        "optimistix": flattened(optimistix_lbfgs),
         "SciPy": scipy_lbfgsb,
     }
     try:
-        solvers |= {"jaxopt": jaxopt_solver(False), "jaxopt Anderson": jaxopt_solver(True)}
+        solvers |= {
+            "jaxopt": flattened(jaxopt_solver(False)),
+            "jaxopt Anderson": flattened(jaxopt_solver(True)),
+        }
     except (ImportError, AttributeError) as error:
         print(f"Leaving out jaxopt, which does not import: {error}\n")
     return solvers

@@ -16,7 +16,7 @@ from benchmarks.common import best_time, geometric_mean, print_setting, print_ta
 from benchmarks.peers import all_solvers
 from benchmarks.workloads import Workload, workloads
 
-_SECONDS_TO_GIVE_UP = 2.5
+_SECONDS_TO_GIVE_UP = 2.0
 
 
 class Timing(NamedTuple):

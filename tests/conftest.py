@@ -1,24 +1,38 @@
 import os
 
+os.environ.setdefault("MPLBACKEND", "agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle BLAS threads spin
+# Nearly all the time goes on compiling. `XLA_FLAGS= pytest` tests fully optimised machine code.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
 import jax
 import numpy as np
 import pytest
-
-os.environ.setdefault("MPLBACKEND", "agg")
 
 
 def pytest_terminal_summary(terminalreporter):
     terminalreporter.write_line(f"jax {jax.__version__} on the {jax.default_backend()} backend")
 
 
+@pytest.fixture(autouse=True, scope="module")
+def forget_programs():
+    yield
+    jax.clear_caches()
+
+
+def with_default(name):
+    """Globally, since `jax.enable_x64` does not reach the threads that run callbacks."""
+    jax.config.update("jax_enable_x64", name == "float64")
+    yield np.dtype(name)
+    jax.config.update("jax_enable_x64", False)
+
+
 @pytest.fixture
 def x64():
-    with jax.enable_x64(True):
-        yield
+    yield from with_default("float64")
 
 
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
     """Makes each precision in turn JAX's default."""
-    with jax.enable_x64(request.param == "float64"):
-        yield np.dtype(request.param)
+    yield from with_default(request.param)

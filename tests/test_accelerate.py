@@ -47,7 +47,7 @@ def test_default_options_and_resuming(dtype, loss):
     assert result.num_evals < 200
     assert result.params.dtype == dtype
     np.testing.assert_allclose(
-        result.params, HASSELBLAD_ANSWER, atol=1e-6 if dtype == float else 1e-2
+        result.params, HASSELBLAD_ANSWER, atol=1e-6 if dtype == np.float64 else 1e-2
     )
 
     straight, first = (

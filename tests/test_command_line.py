@@ -1,8 +1,6 @@
-import csv
 import subprocess
 import sys
 
-import matplotlib.pyplot as plt
 import pytest
 
 from jax_ngmres._cli._main import main
@@ -18,16 +16,6 @@ def test_without_arguments_it_compares_three_methods():
     assert [row[0] for row in rows] == ["fused", "classic-sd", "classic-sdls"]
     assert {row[-1] for row in rows} == {"CONVERGED"}
     assert int(rows[0][1]) < int(rows[1][1])
-
-
-def test_reproduce_writes_a_table_and_a_figure(tmp_path):
-    output = run("reproduce", "--only", "B", "--starts", 1, "--out", tmp_path / "new")
-    with (tmp_path / "new" / "tables.csv").open() as file:
-        rows = {(row["n"], row["method"]): row for row in csv.DictReader(file)}
-    row = rows["200", "N-GMRES-sd"]
-    assert (len(rows), row["published_evaluations"]) == (10, "752.0")
-    assert f"{float(row['evaluations']):.0f} / 752" in output
-    assert plt.imread(tmp_path / "new" / "problem_b.png").std() > 0.05
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Losses that mislead optimizers. Every method must give the right answer or say that it has not."""
+"""Losses that mislead optimizers. Every method must give the right answer or admit failure."""
 
 import jax
 import jax.numpy as jnp

@@ -40,7 +40,7 @@ def test_step_length_is_the_distance_moved_by_steepest_descent():
     np.testing.assert_allclose(result.history.step_length[1:], distances, rtol=1e-3)
 
 
-def test_a_callback_can_stop_the_run_bare_or_inside_jit(x64):
+def test_a_callback_can_stop_the_run_bare_or_inside_jit():
     def solve(x):
         def stop(progress):
             assert progress.params["x"].dtype == np.float64
@@ -49,7 +49,8 @@ def test_a_callback_can_stop_the_run_bare_or_inside_jit(x64):
         return ng.minimize(lambda p: rosenbrock(p["x"]), {"x": x}, callback=stop)
 
     for run in (solve, jax.jit(solve)):
-        result = run(START.astype(float))
+        with jax.enable_x64(True):
+            result = run(START.astype(float))
         assert (status(result), result.num_steps) == ("STOPPED", 4)
 
 

@@ -1,15 +1,18 @@
 """The paper's findings, and evaluation counts beside SciPy's."""
 
+import csv
 import functools
 import statistics
 
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scipy.optimize
 
 import jax_ngmres as ng
 from jax_ngmres._cli._compare import evals_to_tolerance
+from jax_ngmres._cli._main import main
 from jax_ngmres._cli._tables import PUBLISHED, solve
 from jax_ngmres.methods import LBFGS, NCG, Classic, Fused, SteepestDescent
 
@@ -70,3 +73,14 @@ def test_a_window_of_3_is_already_useful():
     small = mean_evals("A", 100, Classic(window=3))
     assert small < mean_evals("A", 100, SteepestDescent(), 3) / 3
     assert small < 2 * mean_evals("A", 100, Classic(window=20))
+
+
+def test_reproduce_writes_a_table_and_a_figure(tmp_path, capsys):
+    main(["reproduce", "--only", "B", "--starts", "1", "--out", str(tmp_path / "new")])
+    output = capsys.readouterr().out
+    with (tmp_path / "new" / "tables.csv").open() as file:
+        rows = {(row["n"], row["method"]): row for row in csv.DictReader(file)}
+    row = rows["200", "N-GMRES-sd"]
+    assert (len(rows), row["published_evaluations"]) == (10, "752.0")
+    assert f"{float(row['evaluations']):.0f} / 752" in output
+    assert plt.imread(tmp_path / "new" / "problem_b.png").std() > 0.05

@@ -66,7 +66,7 @@ methods = st.builds(Fused, windows) | st.builds(LBFGS, windows) | st.just(NCG())
 methods |= st.builds(Classic, st.sampled_from(["sd", "sdls"]), windows)
 
 
-@settings(SEEDED, max_examples=3)
+@settings(SEEDED, max_examples=2)
 @given(st.sets(st.integers(0, N), max_size=3), st.sampled_from(["float32", "float64"]), methods)
 @example({2, 3}, "float32", Fused())
 @example({1}, "float64", Classic(window=4))

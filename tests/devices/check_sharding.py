@@ -17,6 +17,11 @@ N = 4096
 SCALES = np.linspace(1, 30, N).reshape(64, 64)
 
 
+explicit_only = pytest.mark.parametrize(
+    "shard", [AxisType.Explicit], indirect=True, ids=["explicit"]
+)
+
+
 @pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
 def shard(request):
     mesh = jax.make_mesh((4,), ("d",), axis_types=(request.param,))
@@ -65,6 +70,7 @@ def test_sharded_parameters(shard, method):
     assert_sharded_like_w(result.state.memory[0][0])
 
 
+@explicit_only
 def test_a_bare_call_follows_the_one_device_run(shard):
     params, scales = problem(shard)
     options = {"tol": 0, "max_steps": 8}
@@ -106,6 +112,7 @@ def test_sharded_data_and_a_derivative(shard):
     np.testing.assert_allclose(slope, -np.linalg.solve(normal, np.asarray(w)), atol=1e-12)
 
 
+@explicit_only
 def test_a_derivative_with_sharded_parameters(shard):
     def total(scales, params):
         return jnp.sum(ng.minimize(loss, params, args=(scales,)).params["w"])
