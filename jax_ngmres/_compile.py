@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jax_ngmres._layout import is_array
-from jax_ngmres._vector import PyTree
+from jax_ngmres._vector import PyTree, standard_promotion
 
 _MAX_PROGRAMS = 256
 _programs: collections.OrderedDict[Any, Callable[..., Any]] = collections.OrderedDict()
@@ -84,6 +84,7 @@ class _Output:
 
 
 def _jit(function: Callable[..., PyTree], skeleton: Skeleton) -> Callable[..., Any]:
+    @standard_promotion()
     def run(data: list[Any]) -> _Output:
         return _Output(*split(function(*skeleton.fill(data))))
 

@@ -39,6 +39,7 @@ def _solution(
 
 
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
+@vec.standard_promotion()
 def _solution_jvp(
     evaluate: Evaluate, minimum: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Point, Point]:

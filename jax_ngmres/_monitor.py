@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from tqdm.auto import tqdm
 
 from jax_ngmres import _compile, _host, _interrupt
 from jax_ngmres._vector import PyTree
@@ -85,6 +84,8 @@ class Monitor:
 
     def _draw(self, progress: Progress, max_steps: Any) -> None:
         if self._bar is None:
+            from tqdm.auto import tqdm  # late, since it warns in notebooks without widgets
+
             self._bar = tqdm(total=int(max_steps), unit="step", miniters=0)
         figures = f"value={float(progress.value):.6g}, grad={float(progress.grad_norm):.2g}"
         self._bar.set_postfix_str(f"{figures}, evals={progress.num_evals}", refresh=False)

@@ -111,7 +111,7 @@ class Outcome:
     @property
     def success(self) -> Array:
         """Whether the solve converged."""
-        return self.status == Status.CONVERGED
+        return self.status == int(Status.CONVERGED)
 
     @property
     def message(self) -> Any:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -65,6 +66,7 @@ class Secants(NamedTuple):
     def primed(self, point: Point) -> "Secants":
         """Gives an empty window's step a length that does not depend on the loss's units."""
 
+        @jax.named_scope("prime")
         def uniform(diagonal: Vector) -> Vector:
             length = jnp.maximum(1, 0.1 * vec.norm(point.x))
             scale = jnp.fmin(length / vec.norm(point.grad), jnp.finfo(length.dtype).max)

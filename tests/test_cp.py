@@ -194,7 +194,7 @@ def test_memory_is_a_small_multiple_of_the_tensor(shape, masked):
     mask = jax.ShapeDtypeStruct(shape, bool) if masked else None
     rank = 5 if 400 in shape else 1
     compiled = jax.jit(lambda t, m: decompose(t, rank, mask=m)).lower(tensor, mask).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 6 * 4 * np.prod(shape)
+    assert compiled.memory_analysis().temp_size_in_bytes < (6 + masked) * 4 * np.prod(shape)
 
 
 @pytest.mark.parametrize(

@@ -179,7 +179,11 @@ def test_new_lambdas_see_new_arrays_and_are_not_kept():
 
 def test_inside_jit_the_loss_is_traced_once_under_strict_promotion():
     loss = chex.assert_max_traces(lambda x: rosenbrock(x), n=1)
-    with jax.numpy_rank_promotion("raise"), jax.checking_leaks():
+    with (
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+        jax.checking_leaks(),
+    ):
         result = jax.jit(lambda x, tol: ng.minimize(loss, x, tol=tol))(jnp.zeros(4), 1e-3)
     assert result.success
     np.testing.assert_allclose(result.params, 1, atol=1e-2)

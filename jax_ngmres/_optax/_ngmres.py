@@ -101,6 +101,7 @@ def as_arrays(params: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf) if type(leaf) is float else leaf, params)
 
 
+@vec.standard_promotion()
 def _update(
     method: Method,
     loss: Callable[[PyTree], Array],

@@ -89,6 +89,7 @@ def with_ngmres(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
+@vec.standard_promotion()
 def _update(
     loss: Callable[[PyTree], Array] | None,
     params: PyTree,

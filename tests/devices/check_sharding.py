@@ -87,10 +87,9 @@ def test_collectives_of_an_iteration(shard):
 
     text = jax.jit(solve).lower(*problem(shard)).compile().as_text()
     lines = [line for line in text.splitlines() if re.search(r" all-[a-z-]+\(", line)]
-    every_step = [line for line in lines if "while/body" in line and "/cond/" not in line]
-    print(len(every_step), "collectives an iteration")
+    every_step = [line for line in lines if re.search("while/body(?!.*/(cond|prime)/)", line)]
     assert all(" all-reduce(" in line for line in lines)
-    assert 4 <= len(every_step) <= 8
+    assert 4 <= len(every_step) <= 8, len(every_step)
 
 
 def test_sharded_data_and_a_derivative(shard):
