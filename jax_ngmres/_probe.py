@@ -26,7 +26,8 @@ def is_stationary(
 ) -> Array:
     """Costs `NUM_PROBES` evaluations if `wanted`; otherwise costs nothing and is false.
 
-    The test is more lenient for a method that is `at_rest` and can do no better.
+    The test is more lenient for a method that is `at_rest` and can do no better, and grows
+    so for one that has long been gaining little.
     """
     return once_if(wanted, lambda _: _decide(objective, point, records, at_rest), jnp.bool_(False))
 
@@ -44,7 +45,8 @@ def _decide(objective: Objective, point: Point, records: Records, at_rest: Array
     explained = vec.each(lambda g, r: jnp.abs(g) / (r + least), point.grad, response)
     error = vec.norm(explained) / objective.layout.size**0.5
     error = jnp.maximum(error, point.error / (vec.largest(response) + least))
-    limit = jnp.where(at_rest, 100, jnp.minimum(records.level_for / 3, 100))
+    waited = records.level_for / 3 + records.attempts / 6
+    limit = jnp.where(at_rest, 100, jnp.minimum(waited, 100))
     limit *= negligible_move(objective)
     small = (
         (error <= jnp.minimum(limit, 0.1 * nudge))

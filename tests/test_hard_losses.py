@@ -8,6 +8,7 @@ from helpers import METHODS, Spy, all_finite, eps, every_method, rosenbrock, sta
 from jax import lax
 
 import jax_ngmres as ng
+from jax_ngmres._probe import NUM_PROBES
 from jax_ngmres.methods import LBFGS, Classic, Fused
 
 
@@ -108,8 +109,13 @@ def test_the_losses_units_change_nothing(method, dtype):
         assert result.success or is_paper_sd(method)
         assert not result.success or abs(result.params[:2]).max() < 1e-6
     if not is_paper_sd(method):
+        # A run that lands on a gradient of exactly zero is spared the closing probes.
         work = [int(result.num_evals) for result in results]
-        assert max(work) <= 2 * min(work)
+        assert max(work) <= 2 * min(work) + NUM_PROBES
+        work = [
+            int(solve(method, "scaled", [1, 1], s, tol=1e-3 * s).num_evals) for s in (1, 1e-8, 1e8)
+        ]
+        assert max(work) <= 1.5 * min(work)
 
 
 @every_method
