@@ -4,6 +4,7 @@ Python runs signal handlers only when the main thread returns to it, but it writ
 signal's number to a wake-up socket at once, and any thread can read that.
 """
 
+import atexit
 import contextlib
 import functools
 import signal
@@ -17,8 +18,9 @@ _pressed = threading.Event()
 @functools.cache
 def _sockets() -> tuple[socket.socket, socket.socket]:
     reader, writer = socket.socketpair()
-    reader.setblocking(False)
-    writer.setblocking(False)
+    for end in (reader, writer):
+        end.setblocking(False)
+        atexit.register(end.detach)  # signals may arrive until the process ends
     return reader, writer
 
 
