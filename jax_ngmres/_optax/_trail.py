@@ -52,7 +52,6 @@ class Trail(NamedTuple):
         momentum = vec.add(displacement, self.jump)
         change = vec.subtract(displacement, self.displacement)
         window = self.window.advance().with_newest(momentum, change)
-        window = window.cleared(vec.largest(self.displacement) == 0)
         agreement = vec.cosine(displacement, self.displacement)
         window = window.cleared(agreement <= _AGREEMENT)
         move, forward = extrapolation(window, displacement)
