@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_ngmres._checks import is_traced
 from jax_ngmres._closure import close
 
 T = TypeVar("T")
@@ -77,5 +78,7 @@ def once_if(condition: Array, change: Callable[[T], T], value: T) -> T:
     As a loop it updates in place, and under `vmap` it runs only if some lane asks, where `cond`
     would always run both branches.
     """
+    if not is_traced(condition):  # an eager call would compile the loop afresh each time
+        return change(value) if condition else value
     no = jnp.zeros_like(condition)
     return while_loop(lambda c: c[0], lambda c: (no, change(c[1])), (condition, value))[1]
