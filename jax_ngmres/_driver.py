@@ -124,14 +124,15 @@ def drive(objective: Objective, method: Stepper, rule: Rule, state: State, optio
     def attempt(run: Run) -> Run:
         point, best, memory, records = run.state
         scaled = objective._replace(scales=records.scales)
-        budget = options.max_evals - run.num_evals
+        # Under `vmap` a finished lane steps on, and must not hold the others up in a search.
+        was_running = is_running(run)
+        budget = jnp.where(was_running, options.max_evals - run.num_evals, 0)
         step = method._step(scaled, point, memory, budget)
         status, step, records = rule.judge(scaled, point, step, records, budget - step.num_evals)
         if best is not None:
             level = jnp.minimum(best.value + scaled.noise(best.value), records.scales.first_value)
             best = vec.select(step.point.value <= level, step.point, best)
 
-        was_running = is_running(run)  # false only in a finished lane of `vmap`
         run = run._replace(
             state=State(step.point, best, step.memory, records),
             status=status,

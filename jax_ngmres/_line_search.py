@@ -12,7 +12,7 @@ from jax_ngmres._more_thuente import Interval, Sample, narrow
 from jax_ngmres._objective import Objective, Point
 from jax_ngmres._vector import Vector
 
-_MAX_REPEATS = 3
+_MAX_FUTILE_TRIALS = 3
 
 
 class Search(NamedTuple):
@@ -28,7 +28,7 @@ class Search(NamedTuple):
 
 class _Plan(NamedTuple):
     interval: Interval
-    repeats: Array
+    futile: Array
     done: Array
 
 
@@ -68,18 +68,19 @@ def line_search(
             return admissible & (rise <= c1 * step * slope) & (jnp.abs(new_slope) <= -c2 * slope)
 
         def reconsider() -> tuple[Array, _Plan]:
-            reach = step * objective.scales.relative(direction, start.x)
-            sample = Sample(step, rise(reach <= 4 * objective.value_eps**0.5), new_slope)
+            reach = objective.scales.relative(direction, start.x)
+            sample = Sample(step, rise(step * reach <= 4 * objective.value_eps**0.5), new_slope)
             is_new = vec.differ(trial.x, search.point.x)
             accepted = wolfe(sample.rise, c2)
             # Short of acceptance, keep a trial that is lower by its value or by its slopes.
             lower = admissible & (trial.value < search.point.value)
             lower |= wolfe(sample.rise, 0.9) & (sample.rise < plan.interval.best.rise)
-            # Trials that round to the same point mean that the bracket holds no other.
-            repeats = plan.repeats + (plan.interval.bracketed & ~is_new)
+            # In a bracket that rounding blurs, further trials only sample noise.
+            blurred = ~is_new | (plan.interval.width * reach <= 8 * objective.layout.eps)
+            futile = plan.futile + (plan.interval.bracketed & blurred)
             interval = narrow(plan.interval, sample, c1 * slope)
-            done = accepted | (repeats >= _MAX_REPEATS) | (interval.trial == step)
-            return is_new & (accepted | lower), _Plan(interval, repeats, done)
+            done = accepted | (futile >= _MAX_FUTILE_TRIALS) | (interval.trial == step)
+            return is_new & (accepted | lower), _Plan(interval, futile, done)
 
         accept = jnp.bool_(True), jax.tree.map(jnp.ones_like, plan)  # `done`; the rest is unused
         keep, new_plan = unless(wolfe(rise(False), c2), accept, reconsider)
