@@ -14,6 +14,7 @@ from jax_ngmres._vector import Vector
 Rows = tuple[Array, ...]
 
 _MAX_BYTES_PER_DEVICE = 256 << 30
+_FEW_ROWS, _LONG_ROW = 32, 2**16
 
 
 def empty(like: Vector, capacity: int) -> Rows:
@@ -41,7 +42,14 @@ def products(rows: Rows, x: Vector) -> Array:
 
 def combine(rows: Rows, coefficients: Array) -> Vector:
     """The sum of the rows times their coefficients."""
-    return vec.each(lambda part: jnp.tensordot(coefficients, part, 1, precision="highest"), rows)
+
+    def combination(part: Array) -> Array:
+        if len(part) > _FEW_ROWS or part.size < len(part) * _LONG_ROW:
+            return jnp.tensordot(coefficients, part, 1, precision="highest")
+        # Spelt out, it fuses with the arithmetic around it and uses every core.
+        return vec.total(map(lax.mul, jnp.unstack(coefficients), jnp.unstack(part)))
+
+    return vec.each(combination, rows)
 
 
 def following(head: Array, capacity: int) -> Array:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jax_ngmres import _ring as ring
 from jax_ngmres import _vector as vec
@@ -104,9 +104,10 @@ class Secants(NamedTuple):
         """
         s, y, curvature, stretch = pair
         y_d_y = vec.dot(vec.multiply(self.diagonal, y), y) * stretch / curvature
-        s_b_s = vec.dot(vec.each(jnp.divide, s, self.diagonal), s) if adapt_diagonal else curvature
-        usable = (y_d_y > 0) & (s_b_s > 0) & jnp.isfinite(y_d_y + s_b_s + 1 / curvature)
-        s_scale = jnp.where(usable, curvature * stretch, jnp.inf) ** -0.5
+        terms = vec.each(lambda s, d: s / d * s, s, self.diagonal)
+        s_b_s = vec.total(map(jnp.sum, terms)) if adapt_diagonal else curvature
+        usable = (y_d_y > 0) & (s_b_s > 0) & jnp.isfinite(y_d_y + s_b_s + 1 / s_b_s + 1 / curvature)
+        s_scale = lax.rsqrt(jnp.where(usable, curvature * stretch, jnp.inf))
         y_scale = jnp.where(usable, s_scale * stretch, 0)
 
         slot = ring.following(self.head, len(self.cross))
@@ -126,14 +127,14 @@ class Secants(NamedTuple):
         is_empty = clear | (self.is_empty & ~usable)
         limits = jnp.finfo(cross.dtype)
 
-        def update(d: Array, s: Array, y: Array) -> Array:
+        def update(d: Array, term: Array, y: Array) -> Array:
             divisor = y_d_y
             if adapt_diagonal:  # Gilbert and Lemaréchal, Math. Programming 45 (1989)
-                divisor = y_d_y * (1 - s / d * s / s_b_s) + d * (y_scale * y) * (y_scale * y)
+                divisor = y_d_y * (1 - term * (1 / s_b_s)) + d * (y_scale * y) * (y_scale * y)
                 divisor = jnp.maximum(divisor, limits.eps * y_d_y)
             return jnp.clip(d / jnp.where(usable, divisor, 1), limits.tiny, limits.max)
 
-        diagonal = vec.each(update, self.diagonal, s, y)
+        diagonal = vec.each(update, self.diagonal, terms, y)
         solver = jnp.where(clear, 0, solver)
         return Secants(s_rows, y_rows, diagonal, cross, solver, s_dot_g, slot, is_empty)
 

@@ -7,8 +7,10 @@ It is updated in closed form: a library Cholesky returns nothing but NaN when on
 and we need the rows before that one.
 """
 
+import math
+
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jax_ngmres._vector import matmul
 
@@ -23,13 +25,14 @@ def extend(whitener: Array, cross: Array, slot: Array, tolerance: float) -> Arra
     z = matmul(whitener, (row + column) / 2)
     skew = matmul(whitener, (row - column) / 2)
 
-    pivots = 1 - jnp.cumsum(z * z)
+    up_to = jnp.tri(len(cross), dtype=cross.dtype)
+    pivots = 1 - matmul(up_to, z * z)
     least = float(jnp.finfo(cross.dtype).eps) ** 0.625
-    trusted = (pivots > least) & (2 * jnp.cumsum(skew * skew) <= tolerance**2 * pivots)
+    trusted = (pivots > least) & (2 * matmul(up_to, skew * skew) <= tolerance**2 * pivots)
 
     # Eliminating the new pair leaves L(I − zzᵀ)Lᵀ, and I − zzᵀ has a known inverse factor.
-    root = jnp.where(trusted, pivots * (pivots + z * z), jnp.inf) ** -0.5
-    sums = jnp.cumsum(z[:, None] * whitener, axis=0)
+    root = lax.rsqrt(jnp.where(trusted, pivots * (pivots + z * z), jnp.inf))
+    sums = _running_sums(z[:, None] * whitener)
     at_slot = (jnp.arange(len(cross), dtype=slot.dtype) == slot)[None, :]
     rows = pivots[:, None] * whitener + z[:, None] * sums
     rows = root[:, None] * jnp.where(at_slot, -z[:, None], rows)
@@ -40,3 +43,13 @@ def extend(whitener: Array, cross: Array, slot: Array, tolerance: float) -> Arra
 def solve(whitener: Array, target: Array) -> Array:
     """Solves LLᵀα = target on the trusted block; α is zero outside it."""
     return matmul(matmul(whitener, target), whitener)
+
+
+def _running_sums(rows: Array) -> Array:
+    """`cumsum` down the rows, in blocks: XLA's own takes up to 16 additions an entry."""
+    count, size = len(rows), math.isqrt(len(rows))
+    if count % size:
+        rows = jnp.concatenate([rows, jnp.zeros((-count % size, count), rows.dtype)])
+    within = jnp.cumsum(rows.reshape(-1, size, count), axis=1)
+    totals = jnp.concatenate([jnp.zeros((1, count), rows.dtype), within[:-1, -1]])
+    return (within + jnp.cumsum(totals, axis=0)[:, None]).reshape(-1, count)[:count]
