@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,8 +14,10 @@ from jax_ngmres._anderson import Anderson, Plain
 from jax_ngmres._closure import close
 from jax_ngmres._driver import Options, State, Stepper, drive, start
 from jax_ngmres._fixed_point import SmallResidual
+from jax_ngmres._grouping import USER_SCOPE
 from jax_ngmres._implicit import with_implicit_derivatives
 from jax_ngmres._layout import Layout
+from jax_ngmres._merge import merged
 from jax_ngmres._objective import Objective, Point, Scales
 from jax_ngmres._result import Result
 from jax_ngmres._vector import PyTree, Vector
@@ -55,8 +58,9 @@ def iterate(
 
     def evaluate(x: Vector, inputs: list[Any]) -> Point:
         """`inputs` are the carried leaves, then the captured arrays."""
-        output, carried, value = replay((layout.unpack(x), inputs[:count]), inputs[count:])
-        image = layout.pack(output)
+        with jax.named_scope(USER_SCOPE):
+            output, carried, value = replay((layout.unpack(x), inputs[:count]), inputs[count:])
+            image = layout.pack(output)
         residual = vec.subtract(image, x)
         value = vec.norm(lax.stop_gradient(residual)) if value is None else value
         value = value.astype(jnp.promote_types(layout.dtype, value.dtype))
@@ -94,7 +98,7 @@ def iterate(
         fresh = start(objective, method, vec.select(unchanged, stored.point, point))
         state = resume.resumed(method, fresh, stored, unchanged)
 
-    run = drive(objective, method, rule, state, options)
+    run = merged(lambda: drive(objective, method, rule, state, options))
     answer = with_implicit_derivatives(evaluate, [*run.answer.aux, *captured], run, minimum=False)
     return Result(
         params=layout.unpack(answer.x, skeleton.fill(answer.aux)),

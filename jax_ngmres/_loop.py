@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_ngmres._checks import is_traced
-from jax_ngmres._closure import close
 
 T = TypeVar("T")
 
@@ -61,15 +60,7 @@ def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T
 
 def unless(skip: Array, default: T, compute: Callable[[], T]) -> T:
     """`default` if `skip`, else `compute()`."""
-    replay, captured, _ = close(lambda _: compute(), ())
-    inputs, outputs = _Bundler((default, captured)), _Bundler(default)
-    packed = lax.cond(
-        skip,
-        lambda packed: outputs.pack(inputs.unpack(packed)[0]),
-        lambda packed: outputs.pack(replay((), inputs.unpack(packed)[1])),
-        inputs.pack((default, captured)),
-    )
-    return outputs.unpack(packed)
+    return lax.cond(skip, lambda: default, compute)
 
 
 def once_if(condition: Array, change: Callable[[T], T], value: T) -> T:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._closure import Closed, close
+from jax_ngmres._grouping import USER_SCOPE
 from jax_ngmres._layout import Layout
 from jax_ngmres._objective import Objective, Point, Scales
 from jax_ngmres._tracing import call_loss
@@ -27,9 +28,10 @@ def trace_loss(
 
 def evaluate(loss: Callable[..., Any], layout: Layout, x: Vector, captured: list[Any]) -> Point:
     differentiate = jax.value_and_grad(loss, has_aux=True)
-    (value, aux), grad = differentiate(layout.unpack(x), captured)
+    with jax.named_scope(USER_SCOPE):
+        (value, aux), grad = differentiate(layout.unpack(x), captured)
+        grad = layout.pack(grad, gradient=True)
     value = value.astype(jnp.promote_types(layout.dtype, value.dtype))
-    grad = layout.pack(grad, gradient=True)
     return Point(x, value, grad, layout.largest(grad), aux)
 
 

@@ -8,10 +8,11 @@ import jax
 
 from jax_ngmres import _checks as check
 from jax_ngmres import _resume as resume
-from jax_ngmres._driver import Options, State, drive, start
+from jax_ngmres._driver import Options, Run, State, drive, start
 from jax_ngmres._implicit import with_implicit_derivatives
 from jax_ngmres._layout import Layout
 from jax_ngmres._loss import evaluate, objective_of, trace_loss
+from jax_ngmres._merge import merged
 from jax_ngmres._monitor import Progress, watched_call
 from jax_ngmres._result import Result
 from jax_ngmres._stopping import rule_for
@@ -99,11 +100,15 @@ def solve(
     x, stored, tol = jax.lax.stop_gradient(
         (resume.starting_vector(layout, params, stored), stored, tol)
     )
-    state = start(objective, method, objective.evaluate(x))
-    if stored is not None:
-        unchanged = resume.same_value(objective, x, state.point.value, stored.point)
-        state = resume.resumed(method, state, stored, unchanged)
-    run = drive(objective, method, rule_for(tol, method._monotone), state, options)
+
+    def search() -> Run:
+        state = start(objective, method, objective.evaluate(x))
+        if stored is not None:
+            unchanged = resume.same_value(objective, x, state.point.value, stored.point)
+            state = resume.resumed(method, state, stored, unchanged)
+        return drive(objective, method, rule_for(tol, method._monotone), state, options)
+
+    run = merged(search)
     answer = with_implicit_derivatives(
         functools.partial(evaluate, traced.function, layout), traced.captured, run, minimum=True
     )

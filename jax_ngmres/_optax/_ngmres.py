@@ -13,6 +13,7 @@ from jax_ngmres import _vector as vec
 from jax_ngmres._layout import Layout
 from jax_ngmres._loop import unless, while_loop
 from jax_ngmres._loss import objective_of, trace_loss
+from jax_ngmres._merge import merged
 from jax_ngmres._objective import Objective, Point, Scales
 from jax_ngmres._optax._value_fn import bind
 from jax_ngmres._vector import PyTree, Vector
@@ -145,7 +146,7 @@ def _update(
     first = jnp.where(jnp.isfinite(state.value), state.scales.first_value, point.value)
     scales = Scales(first.astype(dtype), state.scales.size).including(point)
     objective = objective._replace(evaluate=evaluate_applied, scales=scales)
-    step = _first_move(method, objective, point, state.memory, usable)
+    step = merged(lambda: _first_move(method, objective, point, state.memory, usable))
 
     new, old = step.point, (state.value, state.grad, state.position, state.scales)
     cached = layout.unpack(new.aux, jax.tree.map(jnp.zeros_like, params), gradient=True)

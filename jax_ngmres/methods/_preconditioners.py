@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jax_ngmres._grouping import USER_SCOPE
 from jax_ngmres._objective import Objective, Point
 from jax_ngmres._tracing import call_step
 from jax_ngmres._vector import Vector
@@ -27,6 +28,7 @@ def init(preconditioner: Any, objective: Objective, point: Point) -> Any:
     return preconditioner.init(objective.layout.unpack(point.x))
 
 
+@jax.named_scope(USER_SCOPE)
 def apply(
     preconditioner: Any, objective: Objective, point: Point, state: Any
 ) -> tuple[Vector, Any, Array]:
