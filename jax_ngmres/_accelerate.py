@@ -11,10 +11,10 @@ from jax_ngmres import _checks as check
 from jax_ngmres import _resume as resume
 from jax_ngmres._driver import Options, State
 from jax_ngmres._iteration import Iteration, iterate
+from jax_ngmres._leaves import PyTree
 from jax_ngmres._monitor import Progress, watched_call
 from jax_ngmres._result import Result
 from jax_ngmres._tracing import as_unknowns, call_loss, call_step
-from jax_ngmres._vector import PyTree
 
 
 def accelerate(
@@ -93,7 +93,7 @@ def _accelerate(
         output = jax.tree.map(_cast_like, output, params)
         return output, value(output)
 
-    return iterate(Iteration(advance, value, window), params, packed, tol, options, state)
+    return iterate(Iteration(advance, value, window), params, tol, options, packed, state)
 
 
 def _cast_like(new: Any, old: Any) -> Any:

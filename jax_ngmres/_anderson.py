@@ -13,8 +13,9 @@ from jax import Array
 from jax_ngmres import _vector as vec
 from jax_ngmres._layout import Layout
 from jax_ngmres._least_squares import Window
+from jax_ngmres._leaves import PyTree
 from jax_ngmres._objective import Objective, Point
-from jax_ngmres._vector import PyTree, Vector
+from jax_ngmres._vector import Vector
 from jax_ngmres.methods._method import Step
 
 # What to try next. Each rejection moves one down the list. Numbers past the end count
@@ -37,6 +38,10 @@ class AndersonMemory(NamedTuple):
     momentum: Vector  # the difference of the last two accepted outputs
     positive: Array  # for each leaf, whether no output has had a negative entry
     plan: Array
+
+    def verifying(self, condition: Array) -> "AndersonMemory":
+        """Makes the next step a plain one, whose residual can prove convergence."""
+        return self._replace(plan=jnp.where(condition, VERIFY, self.plan))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,10 +113,6 @@ class Anderson:
         return jnp.stack([(jnp.min(leaf) >= 0) & (dtype.kind != "c") for leaf, dtype in leaves])
 
 
-class PlainMemory(NamedTuple):
-    plan: Array
-
-
 @dataclasses.dataclass(frozen=True)
 class Plain:
     """The iteration as it is."""
@@ -119,13 +120,13 @@ class Plain:
     apply: Callable[[Vector, PyTree], Point]
     _monotone: bool
 
-    def _init(self, objective: Objective, point: Point) -> PlainMemory:
-        return PlainMemory(jnp.int32(VERIFY))
+    def _init(self, objective: Objective, point: Point) -> None:
+        return None
 
-    def _resume(self, point: Point, memory: PlainMemory) -> PlainMemory:
+    def _resume(self, point: Point, memory: None) -> None:
         return memory
 
-    def _step(self, objective: Objective, point: Point, memory: PlainMemory, budget: Array) -> Step:
+    def _step(self, objective: Objective, point: Point, memory: None, budget: Array) -> Step:
         trial = self.apply(point.x, point.aux)
         new, length = vec.select(trial.finite, trial, point), jnp.zeros_like(point.error)
         return Step(

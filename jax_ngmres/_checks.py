@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_ngmres._layout import is_array
+from jax_ngmres._leaves import is_array, is_traced
 
 MAX_WINDOW = 1000
 MAX_HISTORY = 10**7
@@ -100,10 +100,6 @@ def as_key(name: str, value: Any) -> jax.Array:
     if is_array(value) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         return value
     raise TypeError(f"`{name}` must be an integer or a `jax.random.key`, not {value!r}.")
-
-
-def is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
 
 
 def _is_scalar(value: Any, python_type: type, dtype: type) -> bool:

@@ -9,11 +9,11 @@ from jax import Array
 from jax_ngmres import _checks as check
 from jax_ngmres import _history as history
 from jax_ngmres import _vector as vec
-from jax_ngmres._loop import while_loop
 from jax_ngmres._monitor import Monitor, Progress, monitor_for
 from jax_ngmres._objective import Objective, Point, Scales
 from jax_ngmres._records import Records
 from jax_ngmres._result import PAUSED, RUNNING, History, Status
+from jax_ngmres._runtime._loop import while_loop
 from jax_ngmres.methods._method import Step
 
 

@@ -18,6 +18,7 @@ from jax_ngmres import _vector as vec
 from jax_ngmres._driver import Run
 from jax_ngmres._objective import Point
 from jax_ngmres._result import Status
+from jax_ngmres._runtime._compile import standard_promotion
 from jax_ngmres._vector import Vector
 
 Evaluate = Callable[[Vector, list[Any]], Point]
@@ -39,7 +40,7 @@ def _solution(
 
 
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
-@vec.standard_promotion()
+@standard_promotion()
 def _solution_jvp(
     evaluate: Evaluate, minimum: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Point, Point]:

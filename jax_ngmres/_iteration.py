@@ -7,20 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_ngmres import _compile
 from jax_ngmres import _resume as resume
 from jax_ngmres import _vector as vec
 from jax_ngmres._anderson import Anderson, Plain
-from jax_ngmres._closure import close
 from jax_ngmres._driver import Options, State, Stepper, drive, start
-from jax_ngmres._fixed_point import SmallResidual
-from jax_ngmres._grouping import USER_SCOPE
 from jax_ngmres._implicit import with_implicit_derivatives
 from jax_ngmres._layout import Layout
-from jax_ngmres._merge import merged
+from jax_ngmres._leaves import PyTree
 from jax_ngmres._objective import Objective, Point, Scales
 from jax_ngmres._result import Result
-from jax_ngmres._vector import PyTree, Vector
+from jax_ngmres._runtime import _compile
+from jax_ngmres._runtime._closure import close
+from jax_ngmres._runtime._grouping import USER_SCOPE
+from jax_ngmres._runtime._merge import merged
+from jax_ngmres._stopping._residual import SmallResidual
+from jax_ngmres._vector import Vector
 
 
 class Iteration(NamedTuple):
@@ -37,10 +38,10 @@ class Iteration(NamedTuple):
 def iterate(
     iteration: Iteration,
     params: PyTree,
-    packed: bool,
     tol: Array | None,
     options: Options,
-    stored: State | None,
+    packed: bool = True,
+    stored: State | None = None,
 ) -> Result:
     layout = Layout.of(params, packed)
     carried, skeleton = _compile.split(layout.others(params))
@@ -53,7 +54,6 @@ def iterate(
         (resume.starting_vector(layout, params, stored), stored, tol)
     )
     replay, captured, (_, _, loss) = close(advance, (layout.unpack(x), carried))
-
     count = len(carried)
 
     def evaluate(x: Vector, inputs: list[Any]) -> Point:
@@ -70,8 +70,7 @@ def iterate(
         return evaluate(x, [*carried, *lax.stop_gradient(captured)])
 
     value_dtype = layout.dtype if loss is None else loss.dtype
-    eps = float(max(jnp.finfo(value_dtype).eps, jnp.finfo(layout.dtype).eps))
-    objective = Objective(layout, eps, Scales.blank(), params)
+    objective = Objective(layout, layout.value_eps(value_dtype), Scales.blank(), params)
     has_loss = loss is not None
     rule = SmallResidual(tol, has_loss, iteration.noise_level, iteration.least_value)
     method: Stepper = Plain(apply, iteration.monotone)

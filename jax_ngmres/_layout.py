@@ -12,25 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from jax_ngmres import _vector as vec
-from jax_ngmres._vector import PyTree, Vector
-
-
-def is_array(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array | np.ndarray | np.generic)
-
-
-def is_free(leaf: Any) -> bool:
-    """Whether a leaf is an unknown: a non-empty floating-point or complex array."""
-    return is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact) and leaf.size > 0
-
-
-def on_one_device(tree: PyTree) -> bool:
-    """Whether no leaf can be sharded. A tracer may be, if there are devices to spare."""
-    return jax.device_count() == 1 or not any(
-        isinstance(leaf, jax.core.Tracer) or len(leaf.sharding.device_set) > 1
-        for leaf in jax.tree.leaves(tree)
-        if isinstance(leaf, jax.Array)
-    )
+from jax_ngmres._leaves import PyTree, is_free
+from jax_ngmres._vector import Vector
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,6 +49,10 @@ class Layout:
     def eps(self) -> float:
         """The rounding unit of the coarsest leaf."""
         return max(float(jnp.finfo(dtype).eps) for dtype in self.dtypes)
+
+    def value_eps(self, dtype: np.dtype) -> float:
+        """The rounding unit of a loss that is computed in `dtype` from these unknowns."""
+        return float(max(jnp.finfo(dtype).eps, jnp.finfo(self.dtype).eps))
 
     @property
     def size(self) -> int:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres import _vector as vec
-from jax_ngmres._loop import unless, while_loop
 from jax_ngmres._more_thuente import Interval, Sample, narrow
 from jax_ngmres._objective import Objective, Point
+from jax_ngmres._runtime._loop import unless, while_loop
 from jax_ngmres._vector import Vector
 
 _MAX_FUTILE_TRIALS = 3

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_ngmres._closure import Closed, close
-from jax_ngmres._grouping import USER_SCOPE
 from jax_ngmres._layout import Layout
+from jax_ngmres._leaves import PyTree
 from jax_ngmres._objective import Objective, Point, Scales
+from jax_ngmres._runtime._closure import Closed, close
+from jax_ngmres._runtime._grouping import USER_SCOPE
 from jax_ngmres._tracing import call_loss
-from jax_ngmres._vector import PyTree, Vector
+from jax_ngmres._vector import Vector
 
 
 def trace_loss(
@@ -42,11 +43,10 @@ def objective_of(loss: Closed, layout: Layout, params: PyTree, args: tuple[Any, 
     compiled = jax.jit(
         lambda x, captured: evaluate(loss.function, layout, x, captured), inline=True
     )
-    eps = max(jnp.finfo(loss.output[0].dtype).eps, jnp.finfo(layout.dtype).eps)
     return Objective(
         evaluate=lambda x: compiled(x, captured),
         layout=layout,
-        value_eps=float(eps),
+        value_eps=layout.value_eps(loss.output[0].dtype),
         scales=Scales.blank(),
         params=params,
         args=args,

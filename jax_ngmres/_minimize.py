@@ -11,17 +11,15 @@ from jax_ngmres import _resume as resume
 from jax_ngmres._driver import Options, Run, State, drive, start
 from jax_ngmres._implicit import with_implicit_derivatives
 from jax_ngmres._layout import Layout
+from jax_ngmres._leaves import PyTree
 from jax_ngmres._loss import evaluate, objective_of, trace_loss
-from jax_ngmres._merge import merged
 from jax_ngmres._monitor import Progress, watched_call
 from jax_ngmres._result import Result
-from jax_ngmres._stopping import rule_for
+from jax_ngmres._runtime._merge import merged
+from jax_ngmres._stopping._gradient import rule_for
 from jax_ngmres._tracing import as_unknowns
-from jax_ngmres._vector import PyTree
-from jax_ngmres.methods._fused import Fused
+from jax_ngmres.methods._fused import DEFAULT_METHOD
 from jax_ngmres.methods._method import Method, check_method
-
-_DEFAULT_METHOD = Fused()
 
 
 def minimize(
@@ -29,7 +27,7 @@ def minimize(
     params: PyTree,
     *,
     args: tuple[Any, ...] = (),
-    method: Method = _DEFAULT_METHOD,
+    method: Method = DEFAULT_METHOD,
     tol: float | None = None,
     max_steps: int = 1000,
     max_evals: int | None = None,
@@ -79,20 +77,20 @@ def minimize(
     options = Options.checked(max_steps, max_evals, history, progress, callback)
     params = as_unknowns(params)
     packed = resume.is_packed(params, state)
-    problem = loss, params, args, bool(has_aux), packed
-    return watched_call(options.monitor, solve, *problem, method, tol, options, state)
+    inputs = loss, params, args, method, tol, options, bool(has_aux), packed, state
+    return watched_call(options.monitor, solve, *inputs)
 
 
 def solve(
     loss: Callable[..., Any],
     params: PyTree,
     args: tuple[Any, ...],
-    has_aux: bool,
-    packed: bool,
     method: Method,
     tol: jax.Array | None,
     options: Options,
-    stored: State | None,
+    has_aux: bool = False,
+    packed: bool = True,
+    stored: State | None = None,
 ) -> Result:
     layout = Layout.of(params, packed)
     traced = trace_loss(loss, params, args, has_aux, layout)
@@ -101,14 +99,14 @@ def solve(
         (resume.starting_vector(layout, params, stored), stored, tol)
     )
 
-    def search() -> Run:
+    def run_to_the_end() -> Run:
         state = start(objective, method, objective.evaluate(x))
         if stored is not None:
             unchanged = resume.same_value(objective, x, state.point.value, stored.point)
             state = resume.resumed(method, state, stored, unchanged)
         return drive(objective, method, rule_for(tol, method._monotone), state, options)
 
-    run = merged(search)
+    run = merged(run_to_the_end)
     answer = with_implicit_derivatives(
         functools.partial(evaluate, traced.function, layout), traced.captured, run, minimum=True
     )

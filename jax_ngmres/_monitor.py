@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_ngmres import _compile, _host, _interrupt
-from jax_ngmres._vector import PyTree
+from jax_ngmres._leaves import PyTree
+from jax_ngmres._runtime import _compile, _host, _interrupt
 
 T = TypeVar("T")
 

@@ -8,7 +8,8 @@ from jax import Array
 
 from jax_ngmres import _vector as vec
 from jax_ngmres._layout import Layout
-from jax_ngmres._vector import PyTree, Vector
+from jax_ngmres._leaves import PyTree
+from jax_ngmres._vector import Vector
 
 _NOISE_ULPS = 8
 

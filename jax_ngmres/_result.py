@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_ngmres._checks import is_traced
-from jax_ngmres._layout import is_array
-from jax_ngmres._vector import PyTree, largest
+from jax_ngmres._leaves import PyTree, is_array, is_traced
+from jax_ngmres._vector import largest
 
 RUNNING, PAUSED = -1, -2  # never returned
 

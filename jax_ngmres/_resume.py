@@ -8,9 +8,10 @@ from jax import Array
 
 from jax_ngmres import _vector as vec
 from jax_ngmres._driver import State, Stepper
-from jax_ngmres._layout import Layout, on_one_device
+from jax_ngmres._layout import Layout
+from jax_ngmres._leaves import PyTree, on_one_device
 from jax_ngmres._objective import Objective, Point
-from jax_ngmres._vector import PyTree, Vector
+from jax_ngmres._vector import Vector
 
 
 def is_packed(params: PyTree, state: Any) -> bool:

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_ngmres import _diagonal
 from jax_ngmres import _ring as ring
 from jax_ngmres import _vector as vec
 from jax_ngmres._line_search import Search
-from jax_ngmres._loop import once_if
 from jax_ngmres._objective import Point
+from jax_ngmres._runtime._loop import once_if
 from jax_ngmres._vector import Vector, matmul
 
 
@@ -64,12 +65,11 @@ class Secants(NamedTuple):
         return self._replace(s_dot_g=_finite(ring.products(self.s, point.grad)))
 
     def primed(self, point: Point) -> "Secants":
-        """Gives an empty window's step a length that does not depend on the loss's units."""
+        """Sets the diagonal if the window is empty."""
 
         @jax.named_scope("prime")
         def uniform(diagonal: Vector) -> Vector:
-            length = jnp.maximum(1, 0.1 * vec.norm(point.x))
-            scale = jnp.fmin(length / vec.norm(point.grad), jnp.finfo(length.dtype).max)
+            scale = _diagonal.first(point)
             return vec.each(lambda part: jnp.zeros_like(part) + scale, diagonal)
 
         return self._replace(diagonal=once_if(self.is_empty, uniform, self.diagonal))
@@ -103,10 +103,7 @@ class Secants(NamedTuple):
         would mean reading the buffer beside the write, and XLA would copy it.
         """
         s, y, curvature, stretch = pair
-        y_d_y = vec.dot(vec.multiply(self.diagonal, y), y) * stretch / curvature
-        terms = vec.each(lambda s, d: s / d * s, s, self.diagonal)
-        s_b_s = vec.total(map(jnp.sum, terms)) if adapt_diagonal else curvature
-        usable = (y_d_y > 0) & (s_b_s > 0) & jnp.isfinite(y_d_y + s_b_s + 1 / s_b_s + 1 / curvature)
+        diagonal, usable = _diagonal.updated(self.diagonal, *pair, adapt_diagonal)
         s_scale = lax.rsqrt(jnp.where(usable, curvature * stretch, jnp.inf))
         y_scale = jnp.where(usable, s_scale * stretch, 0)
 
@@ -118,23 +115,11 @@ class Secants(NamedTuple):
         at_slot = jnp.arange(len(self.cross), dtype=slot.dtype) == slot
         unit = (at_slot & usable).astype(s_dot_g.dtype)
         s_dot_y = y_scale * (s_dot_g - self.s_dot_g)
-        row = jnp.where(
-            at_slot, unit, _finite(s_scale * search.step.astype(unit.dtype) * direction.y_dot_p)
-        )
-        cross = ring.with_cross(self.cross, slot, row, s_dot_y)
+        y_dot_s = _finite(s_scale * search.step.astype(unit.dtype) * direction.y_dot_p)
+        cross = ring.with_cross(self.cross, slot, jnp.where(at_slot, unit, y_dot_s), s_dot_y)
         solver = ring.with_cross(self.solver, slot, unit, -matmul(self.solver, s_dot_y))
 
         is_empty = clear | (self.is_empty & ~usable)
-        limits = jnp.finfo(cross.dtype)
-
-        def update(d: Array, term: Array, y: Array) -> Array:
-            divisor = y_d_y
-            if adapt_diagonal:  # Gilbert and Lemaréchal, Math. Programming 45 (1989)
-                divisor = y_d_y * (1 - term * (1 / s_b_s)) + d * (y_scale * y) * (y_scale * y)
-                divisor = jnp.maximum(divisor, limits.eps * y_d_y)
-            return jnp.clip(d / jnp.where(usable, divisor, 1), limits.tiny, limits.max)
-
-        diagonal = vec.each(update, self.diagonal, terms, y)
         solver = jnp.where(clear, 0, solver)
         return Secants(s_rows, y_rows, diagonal, cross, solver, s_dot_g, slot, is_empty)
 

@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import GetAttrKey, SequenceKey, keystr
 
-from jax_ngmres._layout import is_array, is_free
-from jax_ngmres._vector import PyTree
+from jax_ngmres._leaves import PyTree, is_array, is_free
 
 
 def as_unknowns(params: PyTree) -> PyTree:

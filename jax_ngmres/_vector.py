@@ -1,10 +1,9 @@
 """Algebra on vectors, each a tuple of real arrays of one dtype."""
 
-import contextlib
 import functools
 import operator
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +12,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
 Vector = tuple[Array, ...]
-PyTree = Any
 T = TypeVar("T")
-
-
-@contextlib.contextmanager
-def standard_promotion() -> Iterator[None]:
-    """We count with booleans and mix precisions on purpose, whatever the user's setting."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
 
 
 def each(function: Callable[..., Array], *vectors: Vector) -> Vector:

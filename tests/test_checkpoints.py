@@ -64,11 +64,36 @@ RUNS = {
 }
 
 
+# A pickle finds each class by this name, so none may move.
+PICKLED_CLASSES = {
+    "_anderson.AndersonMemory",
+    "_driver.State",
+    "_least_squares.Window",
+    "_objective.Point",
+    "_objective.Scales",
+    "_optax._ngmres.NgmresState",
+    "_optax._trail.Trail",
+    "_optax._with_ngmres.WithNgmresState",
+    "_records.Records",
+    "_secants.Secants",
+    "methods._classic.ClassicMemory",
+    "methods._fused.FusedMemory",
+    "methods._ncg.NCGMemory",
+}
+
+
+def class_paths(node):
+    package, _, module = type(node).__module__.partition(".")
+    own = {f"{module}.{type(node).__name__}"} if package == "jax_ngmres" else set()
+    return own.union(*map(class_paths, node if isinstance(node, tuple) else ()))
+
+
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*/*.msgpack")), ids=lambda path: path.stem)
 def test_a_stored_state_opens_whole_and_continues(path):
     run, stored = RUNS[path.stem], serialization.msgpack_restore(path.read_bytes())
     restored = serialization.from_state_dict(run(0), stored["saved"])
     chex.assert_trees_all_equal(serialization.to_state_dict(restored), stored["saved"])
+    assert class_paths(restored) <= PICKLED_CLASSES
     chex.assert_trees_all_close(run(3, *restored)[0], stored["later"], atol=2e-4)
 
 

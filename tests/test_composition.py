@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import rosenbrock
+from helpers import Spy, rosenbrock
 from training import TRANSFORMS, start, stepper
 
 import jax_ngmres as ng
@@ -60,6 +60,19 @@ def test_each_lane_of_vmap_is_its_solo_run(x64, solve, capfd):
         if lane.history is not None:
             np.testing.assert_allclose(lane.history.value[:9], alone.history.value[:9], atol=1e-9)
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_finished_lane_of_vmap_does_not_hold_up_the_others():
+    # The first lane has no steps to take, and on its slope a search would use all 20 trials.
+    spy = Spy(lambda x, endless: jnp.where(endless, x.sum(), rosenbrock(x)))
+
+    def solve(endless):
+        steps = jnp.where(endless, 0, 10)
+        return ng.minimize(spy, jnp.zeros(2), args=(endless,), tol=0, max_steps=steps)
+
+    lanes = jax.vmap(solve)(jnp.array([True, False]))
+    assert lanes.num_steps.tolist() == [0, 10]
+    assert len(spy.take()) == 2 * lanes.num_evals[1]
 
 
 def test_derivatives_of_minimize_equal_the_closed_form(dtype):

@@ -8,7 +8,7 @@ from helpers import METHODS, Spy, all_finite, eps, every_method, rosenbrock, sta
 from jax import lax
 
 import jax_ngmres as ng
-from jax_ngmres._probe import NUM_PROBES
+from jax_ngmres._stopping._probe import NUM_PROBES
 from jax_ngmres.methods import LBFGS, Classic, Fused
 
 

@@ -66,3 +66,18 @@ def test_backs_off_from_trials_that_are_not_finite(dtype):
 def test_an_ascent_direction_costs_nothing():
     result = searcher(lambda a: (a - 1) ** 2, 1e-4, 0.9)(jnp.float32(-1))
     assert (result.num_evals, result.moved, result.point.x[0]) == (0, False, 0)
+
+
+def test_gives_up_soon_on_a_bracket_that_rounding_blurs():
+    """The slope jumps between neighbouring floats, so no step meets the curvature condition."""
+
+    def loss(x):
+        return 1 + jnp.abs((x[0] - 1) - 3e-7) + 0.01 * x[1]
+
+    x, layout = jnp.array([1.0, 0.0]), Layout.of(jnp.zeros(2), packed=True)
+    objective = objective_of(trace_loss(loss, x, (), False, layout), layout, x, ())
+    start = objective.evaluate((x,))
+    objective = objective._replace(scales=Scales.at(start))
+    direction = jnp.array([1e-6, -1e-9])  # the second entry keeps every trial distinct
+    search = line_search(objective, start, (direction,), c1=1e-4, c2=0.9, max_evals=20)
+    assert 1 < search.num_evals <= 6

@@ -189,10 +189,11 @@ def test_inside_jit_the_loss_is_traced_once_under_strict_promotion():
     np.testing.assert_allclose(result.params, 1, atol=1e-2)
 
 
-def test_the_loop_never_copies_the_window():
+@pytest.mark.parametrize("n", [1000, 70_000])
+def test_the_loop_never_copies_the_window(n):
     solve = jax.jit(lambda x: ng.minimize(rosenbrock, x, method=Fused(7), tol=0).params)
-    lines = solve.lower(jnp.zeros(5000)).compile().as_text().split("ENTRY")[0].splitlines()
-    window_ops = [line for line in lines if " = f32[7,5000]" in line]
+    lines = solve.lower(jnp.zeros(n)).compile().as_text().split("ENTRY")[0].splitlines()
+    window_ops = [line for line in lines if f" = f32[7,{n}]" in line]
     assert any("dynamic-update-slice" in line for line in window_ops)
     assert not any(" copy(" in line or " transpose(" in line for line in window_ops)
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from helpers import eps
 
+from jax_ngmres import _ring as ring
 from jax_ngmres import _trust as trust
 from jax_ngmres._least_squares import Window
 from jax_ngmres._line_search import Search
@@ -95,3 +96,20 @@ def test_trust_ends_before_a_skew_or_indefinite_pair(row, column, depth):
     for slot in range(4):
         whitener = trust.extend(whitener, cross, jnp.int32(slot), 0.3)
     assert list(np.flatnonzero(np.any(whitener, axis=0))) == list(range(4 - depth, 4))
+
+
+@pytest.mark.parametrize("size", [1, 2, 7, 20])
+def test_the_whitener_inverts_a_symmetric_window_of_any_size(x64, size):
+    factor = np.random.default_rng(size).normal(size=(size, 3 * size))
+    cross = np.corrcoef(factor).reshape(size, size)
+    whitener, extend = jnp.zeros((size, size)), jax.jit(trust.extend, static_argnums=3)
+    for slot in range(size):
+        whitener = extend(whitener, cross, jnp.int32(slot), 0.3)
+    np.testing.assert_allclose(whitener.T @ whitener, np.linalg.inv(cross), atol=1e-10)
+
+
+@pytest.mark.parametrize("shape", [(5,), (300, 300)])
+def test_short_and_long_rows_combine_alike(shape):
+    rows, weights = np.random.default_rng(0).random((3, *shape), "float32"), np.float32([1, -2, 3])
+    (combined,) = jax.jit(ring.combine)((rows,), weights)
+    np.testing.assert_allclose(combined, np.tensordot(weights, rows, 1), atol=1e-6)

@@ -11,16 +11,17 @@ from jax import Array
 from jax_ngmres import _checks as check
 from jax_ngmres import _vector as vec
 from jax_ngmres._layout import Layout
-from jax_ngmres._loop import unless, while_loop
+from jax_ngmres._leaves import PyTree, as_arrays
 from jax_ngmres._loss import objective_of, trace_loss
-from jax_ngmres._merge import merged
 from jax_ngmres._objective import Objective, Point, Scales
 from jax_ngmres._optax._value_fn import bind
-from jax_ngmres._vector import PyTree, Vector
-from jax_ngmres.methods._fused import Fused
+from jax_ngmres._runtime._compile import standard_promotion
+from jax_ngmres._runtime._loop import unless, while_loop
+from jax_ngmres._runtime._merge import merged
+from jax_ngmres._vector import Vector
+from jax_ngmres.methods._fused import DEFAULT_METHOD
 from jax_ngmres.methods._method import Method, Step, check_method
 
-_DEFAULT_METHOD = Fused()
 _MAX_ATTEMPTS = 3  # enough for every method to fall back on steepest descent
 
 
@@ -35,7 +36,7 @@ class NgmresState(NamedTuple):
     num_evals: Array
 
 
-def ngmres(method: Method = _DEFAULT_METHOD) -> optax.GradientTransformationExtraArgs:
+def ngmres(method: Method = DEFAULT_METHOD) -> optax.GradientTransformationExtraArgs:
     """A full-batch optimizer that stands where `optax.lbfgs()` stands.
 
     Each update is one step of `minimize`. Call it as
@@ -98,11 +99,7 @@ def ngmres(method: Method = _DEFAULT_METHOD) -> optax.GradientTransformationExtr
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def as_arrays(params: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if type(leaf) is float else leaf, params)
-
-
-@vec.standard_promotion()
+@standard_promotion()
 def _update(
     method: Method,
     loss: Callable[[PyTree], Array],

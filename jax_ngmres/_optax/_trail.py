@@ -9,7 +9,7 @@ from jax import Array
 from jax_ngmres import _vector as vec
 from jax_ngmres._anderson import extrapolation
 from jax_ngmres._least_squares import Window
-from jax_ngmres._loop import while_loop
+from jax_ngmres._runtime._loop import while_loop
 from jax_ngmres._vector import Vector
 
 # Cosines between consecutive displacements. Noise under momentum often passes the first, so it

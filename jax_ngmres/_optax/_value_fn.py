@@ -7,8 +7,8 @@ from typing import Any
 from jax import Array
 
 from jax_ngmres import _checks as check
+from jax_ngmres._leaves import PyTree
 from jax_ngmres._tracing import call_loss
-from jax_ngmres._vector import PyTree
 
 
 def bind(value_fn: Callable[..., Any], extra_args: dict[str, Any]) -> Callable[[PyTree], Array]:

@@ -11,11 +11,11 @@ from jax import Array
 from jax_ngmres import _checks as check
 from jax_ngmres import _vector as vec
 from jax_ngmres._layout import Layout
-from jax_ngmres._loop import once_if
-from jax_ngmres._optax._ngmres import as_arrays
+from jax_ngmres._leaves import PyTree, as_arrays
 from jax_ngmres._optax._trail import Decision, Trail
 from jax_ngmres._optax._value_fn import bind
-from jax_ngmres._vector import PyTree
+from jax_ngmres._runtime._compile import standard_promotion
+from jax_ngmres._runtime._loop import once_if
 
 
 class WithNgmresState(NamedTuple):
@@ -89,7 +89,7 @@ def with_ngmres(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-@vec.standard_promotion()
+@standard_promotion()
 def _update(
     loss: Callable[[PyTree], Array] | None,
     params: PyTree,

@@ -11,6 +11,7 @@ from jax_ngmres import _checks as check
 from jax_ngmres import _vector as vec
 from jax_ngmres._driver import Options
 from jax_ngmres._iteration import Iteration, iterate
+from jax_ngmres._leaves import is_traced
 from jax_ngmres._minimize import solve
 from jax_ngmres._monitor import watched_call
 from jax_ngmres._result import Result
@@ -99,7 +100,7 @@ def decompose(
 def _has_nan(tensor: Any) -> bool:
     with jax.ensure_compile_time_eval():
         xp = np if isinstance(tensor, np.ndarray) else jnp
-        return not check.is_traced(tensor) and bool(xp.isnan(xp.sum(tensor)))
+        return not is_traced(tensor) and bool(xp.isnan(xp.sum(tensor)))
 
 
 def _checked_init(init: Any, tensor: Array, rank: int) -> Any:
@@ -167,7 +168,7 @@ def _fit(
     if method == "ngmres":
         method = Classic(lambda factors, tensor, mask: sweep(factors, tensor, mask, False).factors)
     if isinstance(method, Method):
-        return solve(misfit, start, (tensor, mask), False, True, method, tol, options, None)
+        return solve(misfit, start, (tensor, mask), method, tol, options)
     total = jnp.sum(jnp.abs(tensor) ** 2)
 
     def advance(factors: Factors) -> tuple[Factors, Array]:
@@ -187,7 +188,7 @@ def _fit(
         noise_level=eps ** (1 / 3),  # ill-conditioned solves jitter where the fit cannot feel it
         least_value=(4 * eps) ** 2 / 2,
     )
-    return iterate(iteration, start, True, tol, options, None)
+    return iterate(iteration, start, tol, options)
 
 
 def _tidied(result: Result, squared_error: Array, scale: Array) -> Decomposition:

@@ -75,6 +75,9 @@ class Fused(Method):
         )
 
 
+DEFAULT_METHOD = Fused()
+
+
 def _pair_at_far_end(objective: Objective, start: Point, search: Search) -> Pair:
     """The secant pair, stretched to the curvature where the step ended rather than its mean.
 

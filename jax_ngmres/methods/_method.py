@@ -55,7 +55,7 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def _step(self, objective: Objective, point: Point, memory: Any, budget: Array) -> Step:
-        """Attempts a step with at most `budget` evaluations, which is at least 1."""
+        """Attempts a step with at most `budget` evaluations: 0 only if it is to be discarded."""
 
     def _resume(self, point: Point, memory: Any) -> Any:
         """Mends whatever in `memory` depends on the gradient, which may have changed."""

@@ -14,9 +14,10 @@ from typing import Any, TypeVar
 import jax
 import jaxlib.version
 from jax.extend import core
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
-from jax_ngmres._grouping import grouped
+from jax_ngmres._runtime._grouping import grouped
 
 T = TypeVar("T")
 
@@ -83,6 +84,9 @@ def _lower_program(context: Any, *args: Any, jaxpr: core.Jaxpr) -> Any:
 
 
 def _lower_kernel(context: Any, *args: Any, jaxpr: core.Jaxpr) -> Any:
+    # XLA aborts on a kernel with an unused input, which folding a constant into it would leave.
+    if args:
+        args = tuple(stablehlo.OptimizationBarrierOp(args).results)
     outputs = mlir.core_call_lowering(context, *args, name="kernel", call_jaxpr=jaxpr)
     outputs[0].owner.attributes["mhlo.frontend_attributes"] = mlir.ir_attribute(_ONE_KERNEL)
     return outputs

@@ -8,9 +8,9 @@ from jax import Array
 from jax_ngmres import _vector as vec
 from jax_ngmres._driver import Rule, Run, Verdict, first_status
 from jax_ngmres._objective import Objective, Point
-from jax_ngmres._probe import NUM_PROBES, is_stationary, negligible_move
 from jax_ngmres._records import Records
 from jax_ngmres._result import PAUSED, RUNNING, Status
+from jax_ngmres._stopping._probe import NUM_PROBES, is_stationary, negligible_move
 from jax_ngmres.methods._method import Step
 
 _SETTLED_STEPS = 3

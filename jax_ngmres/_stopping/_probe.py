@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_ngmres import _vector as vec
-from jax_ngmres._loop import once_if
 from jax_ngmres._objective import Objective, Point
 from jax_ngmres._records import Records
+from jax_ngmres._runtime._loop import once_if
 from jax_ngmres._vector import Vector
 
 NUM_PROBES = 3

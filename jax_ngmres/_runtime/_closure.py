@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jax_ngmres._vector import PyTree
+from jax_ngmres._leaves import PyTree
 
 
 class Closed(NamedTuple):

@@ -5,16 +5,22 @@ import contextlib
 import functools
 import types
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 
-from jax_ngmres._layout import is_array
-from jax_ngmres._vector import PyTree, standard_promotion
+from jax_ngmres._leaves import PyTree, is_array
 
 _MAX_PROGRAMS = 256
 _programs: collections.OrderedDict[Any, Callable[..., Any]] = collections.OrderedDict()
+
+
+@contextlib.contextmanager
+def standard_promotion() -> Iterator[None]:
+    """We count with booleans and mix precisions on purpose, whatever the user's setting."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 class Skeleton(NamedTuple):

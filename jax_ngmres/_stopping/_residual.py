@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres import _vector as vec
-from jax_ngmres._anderson import VERIFY
+from jax_ngmres._anderson import AndersonMemory
 from jax_ngmres._driver import Rule, Verdict, first_status
-from jax_ngmres._loop import unless
 from jax_ngmres._objective import Objective, Point
 from jax_ngmres._records import Records
 from jax_ngmres._result import Status
+from jax_ngmres._runtime._loop import unless
 from jax_ngmres._vector import Vector
 from jax_ngmres.methods._method import Step
 
@@ -71,12 +71,12 @@ class SmallResidual(Rule):
         measured = new._replace(
             x=old.x, aux=old.aux, value=old.value if self.has_loss else new.value
         )
-        plan = jnp.where(small | (weary & (records.attempts % 8 == 0)), VERIFY, step.memory.plan)
         step = step._replace(
-            point=vec.select(converged, measured, new),
-            moved=step.moved & ~converged,
-            memory=step.memory._replace(plan=plan),
+            point=vec.select(converged, measured, new), moved=step.moved & ~converged
         )
+        if isinstance(step.memory, AndersonMemory):
+            due = small | (weary & (records.attempts % 8 == 0))
+            step = step._replace(memory=step.memory.verifying(due))
         return Verdict(status, step, records)
 
 

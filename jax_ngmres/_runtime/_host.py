@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_ngmres import _interrupt as interrupt
-from jax_ngmres._checks import is_traced
-from jax_ngmres._vector import PyTree
+from jax_ngmres._leaves import PyTree, is_traced
+from jax_ngmres._runtime import _interrupt as interrupt
 
 T = TypeVar("T")
 

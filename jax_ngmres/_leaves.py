@@ -1,0 +1,38 @@
+"""Tells the kinds of leaf in a user's pytree apart."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+PyTree = Any
+
+_ARRAY_TYPES = jax.Array, np.ndarray, np.generic
+
+
+def is_array(leaf: Any) -> bool:
+    return isinstance(leaf, _ARRAY_TYPES)
+
+
+def is_free(leaf: Any) -> bool:
+    """Whether a leaf is an unknown: a non-empty floating-point or complex array."""
+    return is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact) and leaf.size > 0
+
+
+def is_traced(leaf: Any) -> bool:
+    return isinstance(leaf, jax.core.Tracer)
+
+
+def as_arrays(tree: PyTree) -> PyTree:
+    """`tree` with arrays for its Python floats."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if type(leaf) is float else leaf, tree)
+
+
+def on_one_device(tree: PyTree) -> bool:
+    """Whether no leaf can be sharded. A tracer may be, if there are devices to spare."""
+    return jax.device_count() == 1 or not any(
+        is_traced(leaf) or len(leaf.sharding.device_set) > 1
+        for leaf in jax.tree.leaves(tree)
+        if isinstance(leaf, jax.Array)
+    )

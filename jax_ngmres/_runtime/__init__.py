@@ -1,0 +1,1 @@
+"""How a solve is traced, compiled and connected to the host. No numerics."""

@@ -1,0 +1,1 @@
+"""The rules that decide when a solve ends, and with what status."""
