@@ -42,7 +42,10 @@ def iterated(rate):
             lambda x: rosenbrock(x * c), jnp.zeros(2), history=True, max_steps=60
         ),
         lambda c: ng.minimize(ridge, jnp.zeros(4), args=(c,), method=Classic(), tol=1e-9),
-        lambda c: ng.accelerate(contraction, jnp.zeros(4), args=(c / 5,), history=True),
+        # More unknowns than steps compared: a singular window would magnify rounding.
+        lambda c: ng.accelerate(
+            lambda x: c / 5 * jnp.tanh(A @ A.T @ x / 9) + 1, jnp.zeros(12), history=True
+        ),
         lambda c: ng.cp.decompose(c + jnp.sin(jnp.arange(24.0)).reshape(2, 3, 4) / 9, 1),
     ],
     ids=["fused", "classic", "accelerate", "cp"],
