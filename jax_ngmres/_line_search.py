@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jax_ngmres import _vector as vec
 from jax_ngmres._more_thuente import Interval, Sample, narrow
 from jax_ngmres._objective import Objective, Point
-from jax_ngmres._runtime._loop import unless, while_loop
+from jax_ngmres._runtime._loop import while_loop
 from jax_ngmres._vector import Vector
 
 _MAX_FUTILE_TRIALS = 3
@@ -82,8 +82,10 @@ def line_search(
             done = accepted | (futile >= _MAX_FUTILE_TRIALS) | (interval.trial == step)
             return is_new & (accepted | lower), _Plan(interval, futile, done)
 
-        accept = jnp.bool_(True), jax.tree.map(jnp.ones_like, plan)  # `done`; the rest is unused
-        keep, new_plan = unless(wolfe(rise(False), c2), accept, reconsider)
+        def accept() -> tuple[Array, _Plan]:
+            return jnp.bool_(True), jax.tree.map(jnp.ones_like, plan)  # `done`; the rest is unused
+
+        keep, new_plan = lax.cond(wolfe(rise(False), c2), accept, reconsider)
         point, kept_step = vec.select(keep, (trial, step), (search.point, search.step))
         return Search(point, kept_step, search.num_evals + 1, slope), new_plan
 

@@ -16,7 +16,7 @@ from jax_ngmres._loss import objective_of, trace_loss
 from jax_ngmres._objective import Objective, Point, Scales
 from jax_ngmres._optax._value_fn import bind
 from jax_ngmres._runtime._compile import standard_promotion
-from jax_ngmres._runtime._loop import unless, while_loop
+from jax_ngmres._runtime._loop import once_if, while_loop
 from jax_ngmres._runtime._merge import merged
 from jax_ngmres._vector import Vector
 from jax_ngmres.methods._fused import DEFAULT_METHOD
@@ -118,7 +118,7 @@ def _update(
 
     # Whatever changed the parameters after us left the cached value behind.
     stale = (point.value == state.value) & vec.differ(x, state.position)
-    point = unless(~stale, point, lambda: evaluate(x))
+    point = once_if(stale, lambda _: evaluate(x), point)
 
     # A leaf whose gradient was zeroed earlier in the chain is frozen.
     pairs = zip(layout.pack(updates), g, strict=True)

@@ -21,8 +21,7 @@ _OPERATIONS = """
 """
 _PRIMITIVES = frozenset(_OPERATIONS.split())
 _DTYPES = frozenset(map(np.dtype, ["bool", "int32", "uint32", "int64", "float32", "float64"]))
-_MAX_BYTES = 9_000  # a constant of 10,000 bytes is out of reach; a library sums 4096 entries
-_MAX_WINDOW_ENTRIES = 2**17  # a library takes products from 2¹⁹
+_MAX_BYTES = 9_000  # a kernel cannot read a constant of 10,000, and libraries sum larger arrays
 _SHORTEST = 4  # equations in a kernel
 _MAX_EQUATIONS = 800  # as with a vector of many parts, whose kernels would compile slowly
 
@@ -48,14 +47,13 @@ def grouped(jaxpr: core.Jaxpr, kernel: core.Primitive) -> core.Jaxpr:
 
 def _groups_from_the_end(jaxpr: core.Jaxpr) -> list[tuple[bool, Group]]:
     """Stages alternate, small ones first. An equation joins the last that precedes its readers."""
-    windows = _written_in_place(jaxpr.eqns)
     stages: dict[int, Group] = collections.defaultdict(list)
     first_read = dict.fromkeys(_variables(jaxpr.outvars), 0)
     for eqn in reversed(jaxpr.eqns):
         reads = [first_read[var] for var in eqn.outvars if var in first_read]
         if reads:
             stage = max(reads)
-            if (stage % 2 == 0) != _is_small(eqn, windows):
+            if (stage % 2 == 0) != _is_small(eqn):
                 stage += 1
             stages[stage].append(eqn)
             for var in _variables(eqn.invars):
@@ -63,33 +61,22 @@ def _groups_from_the_end(jaxpr: core.Jaxpr) -> list[tuple[bool, Group]]:
     return [(stage % 2 == 0, eqns[::-1]) for stage, eqns in sorted(stages.items())]
 
 
-def _is_small(eqn: core.JaxprEqn, windows: set[core.Var]) -> bool:
-    def fits(atom: Any) -> bool:
-        aval = atom.aval
-        if aval.dtype not in _DTYPES:
-            return False
-        if is_product and isinstance(atom, core.Var) and atom in windows:
-            return bool(aval.size <= _MAX_WINDOW_ENTRIES)
-        return bool(0 < aval.size * max(aval.dtype.itemsize, 4) <= _MAX_BYTES)
-
-    is_product = eqn.primitive.name == "dot_general"
+def _is_small(eqn: core.JaxprEqn) -> bool:
     if eqn.primitive.name not in _PRIMITIVES or _is_users(eqn):
         return False
-    if is_product and all(len(_shape(atom)) > 1 for atom in eqn.invars):
+    arrays: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
+    if eqn.primitive.name == "dot_general" and min(arrays[0].ndim, arrays[1].ndim) > 1:
         return False
     inner = (inner for body in core.jaxprs_in_params(eqn.params) for inner in body.eqns)
-    return all(map(fits, (*eqn.invars, *eqn.outvars))) and all(_is_small(e, set()) for e in inner)
+    return all(map(_fits, arrays)) and all(map(_is_small, inner))
+
+
+def _fits(array: Any) -> bool:
+    return array.dtype in _DTYPES and 0 < array.size * max(array.dtype.itemsize, 4) <= _MAX_BYTES
 
 
 def _is_users(eqn: core.JaxprEqn) -> bool:
     return any(entry.name == USER_SCOPE for entry in eqn.source_info.name_stack.stack)
-
-
-def _written_in_place(eqns: Group) -> set[core.Var]:
-    """Buffers before and after a write to one of their rows. These cannot be constants."""
-    writes = (eqn for eqn in eqns if eqn.primitive.name == "dynamic_update_slice")
-    partial = (eqn for eqn in writes if _shape(eqn.invars[1]) != _shape(eqn.invars[0]))
-    return {var for eqn in partial for var in _variables([eqn.invars[0], *eqn.outvars])}
 
 
 def _with_grouped_bodies(eqn: core.JaxprEqn, kernel: core.Primitive) -> core.JaxprEqn:
@@ -119,7 +106,3 @@ def _as_call(group: Group, needed: set[core.Var], kernel: core.Primitive, debug_
 
 def _variables(atoms: Iterable[Any]) -> list[core.Var]:
     return [atom for atom in atoms if isinstance(atom, core.Var)]
-
-
-def _shape(atom: Any) -> tuple[int, ...]:
-    return tuple(atom.aval.shape)

@@ -58,11 +58,6 @@ def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T
     return bundler.unpack(packed)
 
 
-def unless(skip: Array, default: T, compute: Callable[[], T]) -> T:
-    """`default` if `skip`, else `compute()`."""
-    return lax.cond(skip, lambda: default, compute)
-
-
 def once_if(condition: Array, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if `condition`, else `value`.
 

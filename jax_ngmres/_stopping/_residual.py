@@ -3,7 +3,7 @@
 import dataclasses
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jax_ngmres import _vector as vec
 from jax_ngmres._anderson import AndersonMemory
@@ -11,7 +11,6 @@ from jax_ngmres._driver import Rule, Verdict, first_status
 from jax_ngmres._objective import Objective, Point
 from jax_ngmres._records import Records
 from jax_ngmres._result import Status
-from jax_ngmres._runtime._loop import unless
 from jax_ngmres._vector import Vector
 from jax_ngmres.methods._method import Step
 
@@ -38,7 +37,7 @@ class SmallResidual(Rule):
         verified = step.moved & (step.length == 0)
         weary = records.out_of_patience(_PATIENCE)
         # On a plateau the residual may grow for long, but unlike noise it keeps its direction.
-        stalled = weary & verified & unless(~weary, weary, lambda: _turns(old.grad, new.grad))
+        stalled = verified & lax.cond(weary, lambda: _turns(old.grad, new.grad), lambda: weary)
         fell = new.error <= 1e-2 * records.greatest_error
         relative = records.scales.relative(new.grad, new.x)
         rounding = max(eps, min(8 * eps, 1e-6), 1e-10)

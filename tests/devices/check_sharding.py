@@ -15,6 +15,7 @@ import jax_ngmres as ng
 jax.config.update("jax_enable_x64", True)
 N = 4096
 SCALES = np.linspace(1, 30, N).reshape(64, 64)
+CENTRE = jnp.ones(())  # made outside any mesh
 
 
 explicit_only = pytest.mark.parametrize(
@@ -173,3 +174,18 @@ def test_a_sharded_tensor(shard, spec, masked):
     np.testing.assert_allclose(fit.to_tensor(), tensor, atol=1e-9)
     loops = [line for line in compiled.as_text().splitlines() if "while/body" in line]
     assert not [line for line in loops if "f64[16,16,16]" in line]
+
+
+@explicit_only
+def test_lanes_of_vmap_may_be_sharded(shard):
+    def bowl(x):
+        return jnp.sum(jnp.cosh(x - CENTRE))
+
+    def update(x):
+        opt, (value, grad) = ng.ngmres(), jax.value_and_grad(bowl)(x)
+        return opt.update(grad, opt.init(x), x, value=value, grad=grad, value_fn=bowl)[0]
+
+    starts = shard(np.zeros((4, 3)), "d")
+    solved = jax.vmap(lambda x: ng.minimize(bowl, x, tol=1e-8).params)(starts)
+    np.testing.assert_allclose(solved, 1, atol=1e-7)
+    assert jax.eval_shape(jax.vmap(update), starts).shape == (4, 3)
