@@ -17,8 +17,7 @@ from jax_ngmres._leaves import PyTree
 from jax_ngmres._objective import Objective, Point, Scales
 from jax_ngmres._result import Result
 from jax_ngmres._runtime import _compile
-from jax_ngmres._runtime._closure import close
-from jax_ngmres._runtime._grouping import USER_SCOPE
+from jax_ngmres._runtime._closure import USER_SCOPE, close
 from jax_ngmres._runtime._merge import merged
 from jax_ngmres._stopping._residual import SmallResidual
 from jax_ngmres._vector import Vector

@@ -10,8 +10,7 @@ from jax import Array
 from jax_ngmres._layout import Layout
 from jax_ngmres._leaves import PyTree
 from jax_ngmres._objective import Objective, Point, Scales
-from jax_ngmres._runtime._closure import Closed, close
-from jax_ngmres._runtime._grouping import USER_SCOPE
+from jax_ngmres._runtime._closure import USER_SCOPE, Closed, close
 from jax_ngmres._tracing import call_loss
 from jax_ngmres._vector import Vector
 

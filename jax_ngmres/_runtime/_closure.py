@@ -1,4 +1,4 @@
-"""Makes the arrays that a function closes over explicit."""
+"""Traces users' functions once, making the arrays that they close over explicit."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import jax
 
 from jax_ngmres._leaves import PyTree
+
+USER_SCOPE = "user_function"  # the `jax.named_scope` that tells their operations from ours
 
 
 class Closed(NamedTuple):

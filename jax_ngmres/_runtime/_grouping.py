@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
-USER_SCOPE = "user_function"  # a `jax.named_scope`
+from jax_ngmres._runtime._closure import USER_SCOPE
 
 _OPERATIONS = """
     abs add and broadcast_in_dim concatenate cond convert_element_type cumsum div dot_general
@@ -23,7 +23,7 @@ _PRIMITIVES = frozenset(_OPERATIONS.split())
 _DTYPES = frozenset(map(np.dtype, ["bool", "int32", "uint32", "int64", "float32", "float64"]))
 _MAX_BYTES = 9_000  # a kernel cannot read a constant of 10,000, and libraries sum larger arrays
 _SHORTEST = 4  # equations in a kernel
-_MAX_EQUATIONS = 800  # as with a vector of many parts, whose kernels would compile slowly
+_MAX_EQUATIONS = 800  # more come from a vector of many parts, and compile slower merged
 
 Group = list[core.JaxprEqn]
 

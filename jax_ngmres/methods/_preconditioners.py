@@ -8,7 +8,7 @@ import optax
 from jax import Array
 
 from jax_ngmres._objective import Objective, Point
-from jax_ngmres._runtime._grouping import USER_SCOPE
+from jax_ngmres._runtime._closure import USER_SCOPE
 from jax_ngmres._tracing import call_step
 from jax_ngmres._vector import Vector
 
