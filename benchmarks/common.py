@@ -25,6 +25,11 @@ def best_time(run: Callable[[], Any], seconds: float = 0.3) -> float:
     return min(times)
 
 
+def best_times(runs: Sequence[Callable[[], Any]], seconds: float, rounds: int) -> np.ndarray:
+    """`best_time` of each, in turns, so that a change in the machine's speed falls on all alike."""
+    return np.min([[best_time(run, seconds) for run in runs] for _ in range(rounds)], axis=0)
+
+
 def geometric_mean(ratios: Iterable[float]) -> float:
     finite = [ratio for ratio in ratios if np.isfinite(ratio)]
     return float(np.exp(np.mean(np.log(finite)))) if finite else float("nan")

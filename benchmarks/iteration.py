@@ -5,14 +5,16 @@ is two plain passes over a window of the same size: one product, and one combina
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 import jax_ngmres as ng
-from benchmarks.common import best_time, print_setting, print_table
+from benchmarks.common import best_times, print_setting, print_table
 from benchmarks.peers import optax_lbfgs, ours
 
 
@@ -20,14 +22,12 @@ def quadratic(x: Array, scales: Array) -> Array:
     return jnp.sum(scales * x * x) / 2
 
 
-def seconds_each(solve: Callable[..., Any], n: int, *arrays: Array) -> float:
-    run, short, long = (
-        jax.jit(solve),
-        *((5, 105) if n <= 10**4 else (2, 22) if n <= 10**6 else (1, 7)),
-    )
-    jax.block_until_ready(run(*arrays, 1))
-    times = [best_time(lambda count=count: run(*arrays, count), 2) for count in (short, long)]
-    return (times[1] - times[0]) / (long - short)
+def seconds_each(n: int, *solves: Callable[[int], Any]) -> np.ndarray:
+    short, long = (5, 105) if n <= 10**4 else (2, 22) if n <= 10**6 else (1, 7)
+    runs = [partial(solve, count) for solve in solves for count in (short, long)]
+    # The first round compiles.
+    times = best_times(runs, seconds=0.05, rounds=3 if n > 10**6 else 12)
+    return (times[1::2] - times[::2]) / (long - short)
 
 
 def two_passes(x: Array, window: Array, iterations: Array) -> Array:
@@ -39,18 +39,13 @@ def times(quick: bool) -> Iterator[list[Any]]:
         scales = jnp.geomspace(1, 1e6, n)
         x = scales**-0.5
         for window in (10,) if n > 10**6 else (10, 20):
-            fused = seconds_each(ours(ng.methods.Fused(window))(quadratic), n, x, scales)
-            peer = seconds_each(optax_lbfgs(quadratic, window), n, x, scales)
-            floor = seconds_each(two_passes, n, x, jnp.ones((2 * window, n)))
-            yield [
-                f"{n:,}",
-                window,
-                1e6 * fused,
-                1e6 * peer,
-                fused / peer,
-                1e6 * floor,
-                fused / floor,
-            ]
+            fused, peer, floor = 1e6 * seconds_each(
+                n,
+                partial(jax.jit(ours(ng.methods.Fused(window))(quadratic)), x, scales),
+                partial(jax.jit(optax_lbfgs(quadratic, window)), x, scales),
+                partial(jax.jit(two_passes), x, jnp.ones((2 * window, n))),
+            )
+            yield [f"{n:,}", window, fused, peer, fused / peer, floor, fused / floor]
 
 
 def copies(solve: Callable[[Array], Any], n: int) -> float:

@@ -3,6 +3,7 @@
 Each solver is timed for the fewest iterations that reach the target, found by bisection.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from benchmarks import figures
-from benchmarks.common import best_time, geometric_mean, print_setting, print_table, timed
+from benchmarks.common import best_times, geometric_mean, print_setting, print_table, timed
 from benchmarks.peers import all_solvers
 from benchmarks.workloads import Workload, workloads
 
@@ -51,17 +52,16 @@ class Contender:
                 return
             count, previous = min(2 * count, self._work.limit), value
 
-    def timing(self, target: np.ndarray) -> Timing:
+    def fewest_iterations(self, target: np.ndarray) -> int | None:
         enough = [count for count, value in self.values.items() if np.all(value <= target)]
         if not enough:
-            return Timing()
+            return None
         high = min(enough)
         low = max((count for count in self.values if count < high), default=0)
         while high - low > max(1, high // 30):
             middle = (low + high) // 2
             low, high = (low, middle) if np.all(self.value(middle) <= target) else (middle, high)
-        warm = best_time(lambda: self.run(high), 0.15)
-        return Timing(warm, self.compile_time + warm)
+        return high
 
 
 def race(work: Workload, exact: Workload, solvers: dict[str, Any]) -> dict[str, Timing]:
@@ -83,7 +83,16 @@ def race(work: Workload, exact: Workload, solvers: dict[str, Any]) -> dict[str, 
     best = np.min([value for c in contenders.values() for value in c.values.values()], axis=0)
     target = best + work.accuracy * (judge(work.start) - best)
     target = target if work.f_star is None else np.asarray(work.f_star + 1e-6)
-    return {name: contender.timing(target) for name, contender in contenders.items()}
+    runs = {
+        name: functools.partial(contender.run, count)
+        for name, contender in contenders.items()
+        if (count := contender.fewest_iterations(target)) is not None
+    }
+    warm = best_times(list(runs.values()), seconds=0.03, rounds=4)
+    return dict.fromkeys(contenders, Timing()) | {
+        name: Timing(time, contenders[name].compile_time + time)
+        for name, time in zip(runs, warm, strict=True)
+    }
 
 
 def main(quick: bool, plots: bool) -> None:
