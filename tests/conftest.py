@@ -1,3 +1,4 @@
+import gc
 import os
 
 os.environ.setdefault("MPLBACKEND", "agg")
@@ -8,6 +9,8 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 import jax
 import numpy as np
 import pytest
+
+gc.set_threshold(100_000)  # tracing makes many objects, and little garbage
 
 
 def pytest_terminal_summary(terminalreporter):
