@@ -20,6 +20,7 @@ _OPERATIONS = """
     shift_right_logical sign slice sqrt squeeze stop_gradient sub while xor
 """
 _PRIMITIVES = frozenset(_OPERATIONS.split())
+_CONTROL_FLOW = "while", "cond"
 _DTYPES = frozenset(map(np.dtype, ["bool", "int32", "uint32", "int64", "float32", "float64"]))
 _MAX_BYTES = 9_000  # a kernel cannot read a constant of 10,000, and libraries sum larger arrays
 _SHORTEST = 4  # equations in a kernel
@@ -37,7 +38,7 @@ def grouped(jaxpr: core.Jaxpr, kernel: core.Primitive) -> core.Jaxpr:
     for small, group in _groups_from_the_end(jaxpr):
         if not small:
             eqns[:0] = [_with_grouped_bodies(eqn, kernel) for eqn in group]
-        elif len(group) >= _SHORTEST or any(e.primitive.name in ("while", "cond") for e in group):
+        elif len(group) >= _SHORTEST or any(e.primitive.name in _CONTROL_FLOW for e in group):
             eqns.insert(0, _as_call(group, needed, kernel, jaxpr.debug_info))
         else:
             eqns[:0] = group
@@ -83,10 +84,12 @@ def _with_grouped_bodies(eqn: core.JaxprEqn, kernel: core.Primitive) -> core.Jax
     def regrouped(closed: Any) -> Any:
         return core.ClosedJaxpr(grouped(closed.jaxpr, kernel), closed.consts)
 
+    if eqn.primitive.name not in _CONTROL_FLOW or _is_users(eqn):
+        return eqn
     params = dict(eqn.params)
-    if eqn.primitive.name == "while" and not _is_users(eqn):
+    if eqn.primitive.name == "while":
         params["body_jaxpr"] = regrouped(params["body_jaxpr"])
-    if eqn.primitive.name == "cond" and not _is_users(eqn):
+    else:
         params["branches"] = tuple(map(regrouped, params["branches"]))
     return eqn.replace(params=params)
 

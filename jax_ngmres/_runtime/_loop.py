@@ -1,7 +1,7 @@
 """Control flow that compiles to few kernels.
 
 XLA launches a copy for each scalar that a loop carries. Stacked into one array a dtype, they cost
-one, which is a quarter of a small problem's step.
+one copy, which saves a quarter of a small problem's step.
 """
 
 from collections.abc import Callable
