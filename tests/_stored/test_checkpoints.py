@@ -1,0 +1,74 @@
+"""Checkpoints of every released format still open whole, and continue."""
+
+import pickle
+import shutil
+import subprocess
+import sys
+
+import chex
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+import pytest
+from flax import serialization
+from samples import DEFAULTS, FOLDER, LARGE, SHORT_WINDOWS, STEPS, descend, loss
+
+import jax_ngmres as ng
+
+FORMATS = sorted(FOLDER.glob("format_*"))
+every_format = pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+
+
+def assert_whole_and_continues(run, restored, stored):
+    chex.assert_trees_all_equal(serialization.to_state_dict(restored), stored["saved"])
+    # Three steps in float32, on a condition number of up to 1600: about 1600 eps.
+    chex.assert_trees_all_close(run(3, *restored)[0], stored["later"], atol=2e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SHORT_WINDOWS)
+def test_a_state_with_a_short_window(name):
+    stored = serialization.msgpack_restore((FORMATS[0] / f"{name}.msgpack").read_bytes())
+    run = SHORT_WINDOWS[name]
+    assert_whole_and_continues(run, serialization.from_state_dict(run(0), stored["saved"]), stored)
+
+
+@every_format
+@pytest.mark.parametrize("name", DEFAULTS)
+def test_a_default_state_from_flax_pickle_and_orbax(folder, name, tmp_path):
+    def sample(suffix):
+        return folder / "defaults" / f"{name}.{suffix}"
+
+    run, stored = DEFAULTS[name], serialization.msgpack_restore(sample("msgpack").read_bytes())
+    blank = run(0)
+    shutil.unpack_archive(sample("orbax.zip"), tmp_path / name)
+    with ocp.StandardCheckpointer() as checkpointer:
+        from_orbax = checkpointer.restore(tmp_path / name, blank)
+    from_flax = serialization.from_state_dict(blank, stored["saved"])
+    for restored in (from_flax, pickle.loads(sample("pickle").read_bytes()), from_orbax):
+        chex.assert_trees_all_equal_structs(restored, blank)
+        assert_whole_and_continues(run, restored, stored)
+
+
+@every_format
+def test_pickled_results_and_settings(folder):
+    old = pickle.loads((folder / "defaults" / "public_objects.pickle").read_bytes())
+    for solver, function in ((ng.minimize, loss), (ng.accelerate, descend)):
+        result = old[solver.__name__]
+        assert type(result) is ng.Result
+        assert (result.status, result.num_steps) == (old["status"], STEPS)
+        rest = solver(function, result.params, state=result.state)
+        assert loss(rest.params) < loss(result.params) < loss(LARGE)
+    assert old["minimize"].history.value[-1] == old["minimize"].value
+    np.testing.assert_allclose(old["decomposition"].to_tensor(), 1, rtol=1e-5)
+    assert old["methods"] == [type(method)() for method in old["methods"]]
+    assert old["problem"].loss(jax.numpy.ones(3)) == old["problem"].f_star
+    assert all(function is getattr(ng, function.__name__) for function in old["functions"])
+
+
+@pytest.mark.parametrize("name", ["fused", "with_ngmres"])
+def test_a_pickle_opens_before_the_package_is_imported(name):
+    program = "import pickle, sys; print(type(pickle.load(sys.stdin.buffer)[1]).__name__)"
+    stored = (FORMATS[0] / "defaults" / f"{name}.pickle").read_bytes()
+    run = subprocess.run([sys.executable, "-c", program], input=stored, capture_output=True)
+    assert run.stdout.strip().endswith(b"State"), run.stderr
