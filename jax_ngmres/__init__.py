@@ -3,11 +3,14 @@
 from jax_ngmres import cp, methods, problems
 from jax_ngmres._accelerate import accelerate
 from jax_ngmres._minimize import minimize
-from jax_ngmres._optax._ngmres import ngmres
-from jax_ngmres._optax._with_ngmres import with_ngmres
+from jax_ngmres._optax.ngmres import ngmres
+from jax_ngmres._optax.with_ngmres import with_ngmres
 from jax_ngmres._plot import plot
-from jax_ngmres._result import Result, Status
 from jax_ngmres._scipy import scipy_method
+from jax_ngmres._solve.result import Result, Status
+from jax_ngmres._stored import old_names as _old_names
+
+__version__ = "0.1.0"
 
 __all__ = [
     "Result",
@@ -22,3 +25,5 @@ __all__ = [
     "scipy_method",
     "with_ngmres",
 ]
+
+_old_names.keep_importable()

@@ -1,6 +1,6 @@
 """`python -m jax_ngmres`."""
 
-from jax_ngmres._cli._main import main
+from jax_ngmres._cli.main import main
 
 if __name__ == "__main__":
     main()

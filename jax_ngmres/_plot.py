@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jax_ngmres import _checks as check
+from jax_ngmres._arguments import checks as check
 
 
 def pyplot() -> Any:

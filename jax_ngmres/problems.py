@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_ngmres import _checks as check
-from jax_ngmres._vector import matmul
+from jax_ngmres._arguments import checks as check
+from jax_ngmres._trees.vector import matmul
 
 __all__ = ["NAMES", "Problem", "collinear_tensor", "get"]
 

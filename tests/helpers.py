@@ -1,4 +1,5 @@
 import contextlib
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,23 @@ METHODS = {
     "ncg": ng.methods.NCG(),
     "steepest": ng.methods.SteepestDescent(),
 }
-every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+
+
+def slow_except(quick, cases):
+    """Parameters from a dict, of which the quick tests run just those named."""
+    marks = {name: () if name in quick else pytest.mark.slow for name in cases}
+    return [pytest.param(case, id=name, marks=marks[name]) for name, case in cases.items()]
+
+
+every_method = pytest.mark.parametrize("method", slow_except(["fused", "sd"], METHODS))
+
+
+_rng = np.random.default_rng(0)
+A, B = _rng.normal(size=(12, 4)).astype("float32"), _rng.normal(size=12).astype("float32")
+
+
+def ridge(w, decay, b=B):
+    return (jnp.sum((A @ w - b) ** 2) + decay * w @ w) / 2
 
 
 def rosenbrock(x):
@@ -32,6 +49,11 @@ def eps(dtype):
 
 def all_finite(tree):
     return all(np.isfinite(np.asarray(leaf, complex)).all() for leaf in jax.tree.leaves(tree))
+
+
+class Pair(NamedTuple):
+    left: object
+    right: object
 
 
 class Spy:

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import nudging
 import numpy as np
 import optax
 
@@ -22,7 +23,8 @@ TRANSFORMS = {
 
 
 def start(dtype="float32"):
-    return {"w": jnp.zeros((3, 1), dtype), "b": jnp.zeros(1, dtype)}
+    bias = 0 if nudging.seed is None else 2.0**-22 * (nudging.seed + 1)  # 0 has no ulps
+    return {"w": jnp.zeros((3, 1), dtype), "b": jnp.full(1, bias, dtype)}
 
 
 def loss(params, x=X):
@@ -46,6 +48,8 @@ def stepper(kind, opt, loss=loss):
 
 def scan(step, params, state, count):
     """The last parameters and state, and the parameters after each step."""
+
+    params = nudging.nudged(params, nudging.seed)
 
     def body(carry, _):
         carry = step(*carry)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jax_ngmres._vector import inverse_or_zero, matmul
+from jax_ngmres._trees.vector import inverse_or_zero, matmul
 from jax_ngmres.cp._contractions import Contractor, Factors, rebuild, split_point
 from jax_ngmres.cp._inputs import check_factors, observed_entries
 

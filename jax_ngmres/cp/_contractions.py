@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec as P
 
-from jax_ngmres._vector import replicated
+from jax_ngmres._trees.vector import replicated
 
 Factors = Sequence[Array]
 

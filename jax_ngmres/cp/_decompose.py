@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_ngmres import _checks as check
-from jax_ngmres import _vector as vec
-from jax_ngmres._driver import Options
-from jax_ngmres._iteration import Iteration, iterate
-from jax_ngmres._leaves import is_traced
-from jax_ngmres._minimize import solve
-from jax_ngmres._monitor import watched_call
-from jax_ngmres._result import Result
+from jax_ngmres._accelerate.fixed_point import Iteration, find_fixed_point
+from jax_ngmres._arguments import checks as check
+from jax_ngmres._minimize.entry import solve
+from jax_ngmres._solve.driver import Options
+from jax_ngmres._solve.monitor import watched_call
+from jax_ngmres._solve.result import Result
+from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.leaves import is_traced
 from jax_ngmres.cp import _starts as starts
 from jax_ngmres.cp._als import misfit, sweep
 from jax_ngmres.cp._contractions import Factors
@@ -188,7 +188,7 @@ def _fit(
         noise_level=eps ** (1 / 3),  # ill-conditioned solves jitter where the fit cannot feel it
         least_value=(4 * eps) ** 2 / 2,
     )
-    return iterate(iteration, start, tol, options)
+    return find_fixed_point(iteration, start, tol, options)
 
 
 def _tidied(result: Result, squared_error: Array, scale: Array) -> Decomposition:

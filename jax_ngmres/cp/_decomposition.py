@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_ngmres._result import History, Outcome
+from jax_ngmres._solve.history import History
+from jax_ngmres._solve.result import Outcome
 from jax_ngmres.cp._contractions import rebuild
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_ngmres._leaves import is_array, is_traced
+from jax_ngmres._trees.leaves import is_array, is_traced
 
 
 def check_tensor(tensor: Any, mask: Any) -> tuple[Any, Any]:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_ngmres._vector import inverse_or_zero, matmul
+from jax_ngmres._trees.vector import inverse_or_zero, matmul
 from jax_ngmres.cp._contractions import Factors, contract
 
 _SHORT_MODE = 64

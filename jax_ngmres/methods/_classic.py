@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jax_ngmres import _checks as check
-from jax_ngmres import _vector as vec
-from jax_ngmres._least_squares import Window
-from jax_ngmres._objective import Objective, Point
+from jax_ngmres._arguments import checks as check
+from jax_ngmres._problem.objective import Objective
+from jax_ngmres._problem.point import Point
+from jax_ngmres._trees import vector as vec
+from jax_ngmres._window.least_squares import Window
 from jax_ngmres.methods import _preconditioners as preconditioners
 from jax_ngmres.methods._method import Method, Step
 from jax_ngmres.methods._steepest_descent import downhill

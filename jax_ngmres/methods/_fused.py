@@ -6,17 +6,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_ngmres import _checks as check
-from jax_ngmres import _trust as trust
-from jax_ngmres._line_search import Search
-from jax_ngmres._objective import Objective, Point
-from jax_ngmres._secants import Pair, Secants
+from jax_ngmres._arguments import checks as check
+from jax_ngmres._problem.objective import Objective
+from jax_ngmres._problem.point import Point
+from jax_ngmres._search.line_search import Search
+from jax_ngmres._window import trust
+from jax_ngmres._window.secants import Pair, Secants
 from jax_ngmres.methods._method import Method, Step
 
 
 class FusedMemory(NamedTuple):
     secants: Secants
-    whitener: Array  # see `_trust`
+    whitener: Array  # see `trust`
     moved: Array  # in the last attempt
 
 

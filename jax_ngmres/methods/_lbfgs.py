@@ -5,9 +5,10 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jax_ngmres import _checks as check
-from jax_ngmres._objective import Objective, Point
-from jax_ngmres._secants import Pair, Secants
+from jax_ngmres._arguments import checks as check
+from jax_ngmres._problem.objective import Objective
+from jax_ngmres._problem.point import Point
+from jax_ngmres._window.secants import Pair, Secants
 from jax_ngmres.methods._method import Method, Step
 
 

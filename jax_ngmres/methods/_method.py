@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_ngmres import _checks as check
-from jax_ngmres._line_search import Search, line_search
-from jax_ngmres._objective import Objective, Point
-from jax_ngmres._vector import Vector
+from jax_ngmres._arguments import checks as check
+from jax_ngmres._problem.objective import Objective
+from jax_ngmres._problem.point import Point
+from jax_ngmres._search.line_search import Search, line_search
+from jax_ngmres._trees.vector import Vector
 
 
 class Step(NamedTuple):

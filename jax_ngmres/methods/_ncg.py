@@ -6,10 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_ngmres import _checks as check
-from jax_ngmres import _vector as vec
-from jax_ngmres._objective import Objective, Point
-from jax_ngmres._vector import Vector
+from jax_ngmres._arguments import checks as check
+from jax_ngmres._problem.objective import Objective
+from jax_ngmres._problem.point import Point
+from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.vector import Vector
 from jax_ngmres.methods._method import Method, Step
 
 

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jax_ngmres._objective import Objective, Point
-from jax_ngmres._runtime._closure import USER_SCOPE
-from jax_ngmres._tracing import call_step
-from jax_ngmres._vector import Vector
+from jax_ngmres._arguments.functions import call_step
+from jax_ngmres._problem.objective import Objective
+from jax_ngmres._problem.point import Point
+from jax_ngmres._runtime.closure import USER_SCOPE
+from jax_ngmres._trees.vector import Vector
 
 
 def validate(preconditioner: Any) -> None:

@@ -5,9 +5,10 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jax_ngmres import _vector as vec
-from jax_ngmres._objective import Objective, Point
-from jax_ngmres._vector import Vector
+from jax_ngmres._problem.objective import Objective
+from jax_ngmres._problem.point import Point
+from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.vector import Vector
 from jax_ngmres.methods._method import Method, Step
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import orbax.checkpoint as ocp
 import pytest
 from flax import serialization
+from helpers import slow_except
 from samples import DEFAULTS, FOLDER, LARGE, SHORT_WINDOWS, STEPS, descend, loss
 
 import jax_ngmres as ng
@@ -34,7 +35,7 @@ def test_a_state_with_a_short_window(name):
 
 
 @every_format
-@pytest.mark.parametrize("name", DEFAULTS)
+@pytest.mark.parametrize("name", slow_except(["fused", "with_ngmres"], {n: n for n in DEFAULTS}))
 def test_a_default_state_from_flax_pickle_and_orbax(folder, name, tmp_path):
     def sample(suffix):
         return folder / "defaults" / f"{name}.{suffix}"
@@ -67,6 +68,7 @@ def test_pickled_results_and_settings(folder):
 
 
 @pytest.mark.parametrize("name", ["fused", "with_ngmres"])
+@pytest.mark.slow
 def test_a_pickle_opens_before_the_package_is_imported(name):
     program = "import pickle, sys; print(type(pickle.load(sys.stdin.buffer)[1]).__name__)"
     stored = (FORMATS[0] / "defaults" / f"{name}.pickle").read_bytes()

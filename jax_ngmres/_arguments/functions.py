@@ -1,0 +1,98 @@
+"""Calls a user's loss or step, and explains what is wrong with it."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import keystr
+
+from jax_ngmres._trees.leaves import PyTree, is_array, is_free
+
+
+def call_loss(
+    loss: Callable[..., Any], params: PyTree, args: tuple[Any, ...], has_aux: bool
+) -> tuple[Array, PyTree]:
+    """The loss as a real scalar, and its auxiliary output or None."""
+    output = _call("loss", loss, params, args)
+    is_pair = isinstance(output, tuple | list) and len(output) == 2
+    if has_aux and not is_pair:
+        raise TypeError("With `has_aux=True`, `loss` must return a pair `(value, aux)`.")
+    value, aux = output if has_aux else (output, None)
+    if not (is_array(value) or isinstance(value, int | float)):
+        raise TypeError(
+            f"`loss` must return a scalar, not {type(value).__name__}. "
+            f"If it returns `(value, aux)`, pass `has_aux=True`."
+        )
+    value = jnp.asarray(value)
+    if value.shape != ():
+        raise TypeError(
+            f"`loss` must return a scalar, not an array of shape {value.shape}. "
+            f"Reduce it with `jnp.sum` or `jnp.mean`."
+        )
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        raise TypeError(
+            f"`loss` must return a real float, not {value.dtype}. "
+            f"For a complex residual use `jnp.sum(jnp.abs(r) ** 2)`."
+        )
+    return value, aux
+
+
+def call_step(name: str, step: Callable[..., Any], params: PyTree, args: tuple[Any, ...]) -> PyTree:
+    """`step(params, *args)`, checked to have the structure and shapes of `params`."""
+    before = dict(jax.tree.leaves_with_path(params))
+    treedef: object = jax.tree.structure(params)
+    output = _call(name, step, params, args)
+    if _is_list_of_scalars(params) and is_array(output) and output.shape == (len(params),):
+        output = type(params)(output)
+    after = dict(jax.tree.leaves_with_path(output))
+    if treedef != jax.tree.structure(output):
+        odd = [
+            f"`params{keystr(path)}`"
+            for path in (*before, *after)
+            if (path in before) != (path in after)
+        ]
+        raise TypeError(
+            f"`{name}` must return the same pytree as `params`, but they differ at "
+            f"{', '.join(odd[:4]) or 'a container'}: "
+            f"got {jax.tree.structure(output)} for {treedef}."
+        )
+    for path, old in before.items():
+        new = after[path]
+        if is_array(old) and jnp.shape(new) != old.shape:
+            raise TypeError(
+                f"`{name}` changed the shape of `params{keystr(path)}` from {old.shape} to "
+                f"{jnp.shape(new)}. Reshape that leaf before returning it."
+            )
+        if is_free(old) and jnp.iscomplexobj(new) and not jnp.iscomplexobj(old):
+            raise TypeError(f"`{name}` made `params{keystr(path)}` complex. Use a complex start.")
+    return output
+
+
+def _call(name: str, function: Callable[..., Any], params: PyTree, args: tuple[Any, ...]) -> Any:
+    with _explain_untraceable(name):
+        try:
+            return function(params, *args)
+        except (TypeError, AttributeError):
+            if not _is_list_of_scalars(params):
+                raise
+        # Written as for SciPy: the start is `[0, 0]`, the function expects an array.
+        return function(jnp.stack(params), *args)
+
+
+def _is_list_of_scalars(params: PyTree) -> bool:
+    return type(params) in (list, tuple) and all(is_free(x) and x.ndim == 0 for x in params)
+
+
+@contextlib.contextmanager
+def _explain_untraceable(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"JAX cannot trace `{name}`. Write it with `jax.numpy` in place of NumPy or `math`, "
+            f"and `jnp.where` in place of `if`. To minimise plain NumPy code, use "
+            f"`scipy.optimize.minimize(..., method=jax_ngmres.scipy_method)`."
+        ) from error

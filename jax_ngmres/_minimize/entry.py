@@ -1,0 +1,125 @@
+"""`minimize`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jax_ngmres._arguments import checks as check
+from jax_ngmres._arguments.params import as_unknowns
+from jax_ngmres._minimize.stopping import rule_for
+from jax_ngmres._problem.from_loss import evaluate, objective_of, trace_loss
+from jax_ngmres._runtime.merging.switch import merged
+from jax_ngmres._solve import resume
+from jax_ngmres._solve.derivatives import with_implicit_derivatives
+from jax_ngmres._solve.driver import Options, drive, start
+from jax_ngmres._solve.monitor import Progress, watched_call
+from jax_ngmres._solve.result import Result
+from jax_ngmres._solve.state import Run, State
+from jax_ngmres._trees.layout import Layout
+from jax_ngmres._trees.leaves import PyTree
+from jax_ngmres.methods._fused import DEFAULT_METHOD
+from jax_ngmres.methods._method import Method, check_method
+
+
+def minimize(
+    loss: Callable[..., Any],
+    params: PyTree,
+    *,
+    args: tuple[Any, ...] = (),
+    method: Method = DEFAULT_METHOD,
+    tol: float | None = None,
+    max_steps: int = 1000,
+    max_evals: int | None = None,
+    has_aux: bool = False,
+    history: bool = False,
+    progress: bool = False,
+    callback: Callable[[Progress], Any] | None = None,
+    state: Any = None,
+) -> Result:
+    """Finds a local minimum of a smooth loss.
+
+    The whole solve is one compiled loop, reused by later calls with the same `loss` and shapes.
+    It works under `jit` and `vmap`, and can be differentiated.
+
+    Args:
+        loss: `loss(params, *args)`, returning a real scalar.
+        params: The start: any pytree. Its float and complex leaves are the unknowns.
+        args: Further arguments of `loss`. Pass data here, and new data compile nothing.
+        method: An object from `jax_ngmres.methods`.
+        tol: Stop when no gradient entry is larger than this. 0 runs to a budget or to the limit
+            of precision. None runs until the parameters settle, to ten digits or to all that
+            their dtype holds, and then checks that the gradient is negligible.
+        max_steps: The most steps that this call may take.
+        max_evals: The most evaluations of the loss that it may make.
+        has_aux: Whether `loss` returns `(value, aux)`.
+        history: Record each step in `result.history`.
+        progress: Show a progress bar.
+        callback: A Python function called after each step with an object that has `params`,
+            `value`, `grad_norm`, `num_steps` and `num_evals`. Return True to stop.
+        state: An earlier `result.state`, to resume with `params=result.params`.
+
+    Returns:
+        A `Result`. Numerical trouble raises nothing: check `result.success`.
+
+    Example:
+        >>> def loss(params, x, y):
+        ...     return jnp.mean((params["slope"] * x + params["offset"] - y) ** 2)
+        >>> x = jnp.arange(5.0)
+        >>> result = ng.minimize(loss, {"slope": 0.0, "offset": 0.0}, args=(x, 3 * x - 1))
+        >>> bool(result.success), round(float(result.params["slope"]), 4)
+        (True, 3.0)
+    """
+    check.function("loss", loss, "loss(params, *args)")
+    check.arguments(args)
+    check_method(method)
+    tol = check.tolerance("tol", tol)
+    options = Options.checked(max_steps, max_evals, history, progress, callback)
+    params = as_unknowns(params)
+    packed = resume.is_packed(params, state)
+    inputs = loss, params, args, method, tol, options, bool(has_aux), packed, state
+    return watched_call(options.monitor, solve, *inputs)
+
+
+def solve(
+    loss: Callable[..., Any],
+    params: PyTree,
+    args: tuple[Any, ...],
+    method: Method,
+    tol: jax.Array | None,
+    options: Options,
+    has_aux: bool = False,
+    packed: bool = True,
+    stored: State | None = None,
+) -> Result:
+    layout = Layout.of(params, packed)
+    traced = trace_loss(loss, params, args, has_aux, layout)
+    objective = objective_of(traced, layout, params, args)
+    x, stored, tol = jax.lax.stop_gradient(
+        (resume.starting_vector(layout, params, stored), stored, tol)
+    )
+
+    def run_to_the_end() -> Run:
+        state = start(objective, method, objective.evaluate(x))
+        if stored is not None:
+            unchanged = resume.same_value(objective, x, state.point.value, stored.point)
+            state = resume.resumed(method, state, stored, unchanged)
+        return drive(objective, method, rule_for(tol, method._monotone), state, options)
+
+    run = merged(run_to_the_end)
+    answer = with_implicit_derivatives(
+        functools.partial(evaluate, traced.function, layout), traced.captured, run, minimum=True
+    )
+    return Result(
+        params=layout.unpack(answer.x, params),
+        value=answer.value.astype(traced.output[0].dtype),
+        grad=layout.unpack(answer.grad, gradient=True),
+        aux=answer.aux,
+        status=run.status,
+        num_steps=run.num_steps,
+        num_evals=run.num_evals,
+        num_loss_evals=run.num_evals,
+        history=run.history,
+        state=run.state,
+    )

@@ -1,0 +1,175 @@
+"""`ngmres`: the step of `minimize` as an optax transformation."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jax_ngmres._arguments import checks as check
+from jax_ngmres._optax.value_fn import bind
+from jax_ngmres._problem.from_loss import objective_of, trace_loss
+from jax_ngmres._problem.objective import Objective
+from jax_ngmres._problem.point import Point, Scales
+from jax_ngmres._runtime.loops import once_if, while_loop
+from jax_ngmres._runtime.merging.switch import merged
+from jax_ngmres._runtime.programs import standard_promotion
+from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.layout import Layout
+from jax_ngmres._trees.leaves import PyTree, as_arrays
+from jax_ngmres._trees.vector import Vector
+from jax_ngmres.methods._fused import DEFAULT_METHOD
+from jax_ngmres.methods._method import Method, Step, check_method
+
+_MAX_ATTEMPTS = 3  # enough for every method to fall back on steepest descent
+
+
+class NgmresState(NamedTuple):
+    """A stored format: see docs/checkpoints.md before changing it or anything in it."""
+
+    value: Array  # `optax.value_and_grad_from_state` finds these two by name
+    grad: PyTree
+    position: Vector  # where they were evaluated
+    memory: Any
+    scales: Scales
+    num_evals: Array
+
+
+def ngmres(method: Method = DEFAULT_METHOD) -> optax.GradientTransformationExtraArgs:
+    """A full-batch optimizer that stands where `optax.lbfgs()` stands.
+
+    Each update is one step of `minimize`. Call it as
+    `update(grad, state, params, value=value, grad=grad, value_fn=loss, **loss_kwargs)`.
+    `state.num_evals` counts the evaluations that the updates have made.
+
+    Args:
+        method: An object from `jax_ngmres.methods`, such as `Fused(window=10)` or `Classic()`.
+
+    Example:
+        >>> loss = lambda x: jnp.sum(jnp.cosh(x - 1))
+        >>> opt, params = ng.ngmres(), jnp.zeros(3)
+        >>> @jax.jit
+        ... def step(params, state):
+        ...     value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
+        ...     updates, state = opt.update(
+        ...         grad, state, params, value=value, grad=grad, value_fn=loss
+        ...     )
+        ...     return optax.apply_updates(params, updates), state
+        >>> state = opt.init(params)
+        >>> for _ in range(10):
+        ...     params, state = step(params, state)
+        >>> params.round(3).tolist()
+        [1.0, 1.0, 1.0]
+    """
+    check_method(method)
+
+    def init(params: PyTree) -> NgmresState:
+        params = as_arrays(params)
+        layout = Layout.of(params, packed=False)
+        x, zero = layout.pack(params), jnp.zeros((), layout.dtype)
+        point = Point(x, zero, vec.zeros_like(x), zero, None)
+        memory = method._init(Objective(layout, 0.0, Scales.blank(), params), point)
+        grad = jax.tree.map(jnp.zeros_like, layout.unpack(x, params))
+        state = NgmresState(zero + jnp.inf, grad, x, memory, Scales(zero, zero), jnp.int32(0))
+        return jax.tree.map(jnp.copy, state)  # donation needs a buffer for each leaf
+
+    def update(
+        updates: PyTree,
+        state: NgmresState,
+        params: PyTree = None,
+        *,
+        value: Array | None = None,
+        grad: PyTree = None,
+        value_fn: Callable[..., Array] | None = None,
+        **extra_args: Any,
+    ) -> tuple[PyTree, NgmresState]:
+        given = {"params": params, "value": value, "grad": grad, "value_fn": value_fn}
+        if value_fn is None or any(argument is None for argument in given.values()):
+            missing = ", ".join(f"`{name}`" for name, argument in given.items() if argument is None)
+            raise TypeError(
+                f"`ngmres` needs {missing}. Write `opt.update(grad, state, params, value=value, "
+                f"grad=grad, value_fn=loss)`. With gradients only, use `with_ngmres(inner)`."
+            )
+        if len(jax.tree.leaves(grad)) != len(jax.tree.leaves(params)):
+            grad = updates  # `optax.partition` masks the updates, not the extra arguments
+        loss = bind(value_fn, extra_args)
+        return _update(method, loss, as_arrays(params), updates, value, grad, state)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+@standard_promotion()
+def _update(
+    method: Method,
+    loss: Callable[[PyTree], Array],
+    params: PyTree,
+    updates: PyTree,
+    value: Any,
+    grad: PyTree,
+    state: NgmresState,
+) -> tuple[PyTree, NgmresState]:
+    layout = Layout.of(params, packed=False)
+    traced = trace_loss(loss, params, (), False, layout)
+    objective = objective_of(traced, layout, params, ())
+    evaluate, x, g = objective.evaluate, layout.pack(params), layout.pack(grad)
+    dtype = jnp.promote_types(layout.dtype, traced.output[0].dtype)
+    point = Point(x, jnp.asarray(value, dtype), g, layout.largest(g), None)
+
+    # Whatever changed the parameters after us left the cached value behind.
+    stale = (point.value == state.value) & vec.differ(x, state.position)
+    point = once_if(stale, lambda _: evaluate(x), point)
+
+    # A leaf whose gradient was zeroed earlier in the chain is frozen.
+    pairs = zip(layout.pack(updates), g, strict=True)
+    free = [jnp.any(update != 0) | jnp.all(part == 0) for update, part in pairs]
+
+    def only_free(v: Vector) -> Vector:
+        return tuple(jnp.where(keep, part, 0) for keep, part in zip(free, v, strict=True))
+
+    def update_to(target: Vector) -> Vector:
+        return layout.round(only_free(vec.subtract(target, x)))
+
+    def masked(point: Point) -> Point:
+        free_grad = only_free(point.grad)
+        return Point(point.x, point.value, free_grad, layout.largest(free_grad), aux=point.grad)
+
+    def evaluate_applied(target: Vector) -> Point:
+        """Evaluates where `apply_updates` will land, which rounding can set apart from `target`."""
+        return masked(evaluate(layout.round(vec.add(x, update_to(target)))))
+
+    usable = point.finite
+    point = masked(point)
+    first = jnp.where(jnp.isfinite(state.value), state.scales.first_value, point.value)
+    scales = Scales(first.astype(dtype), state.scales.size).including(point)
+    objective = objective._replace(evaluate=evaluate_applied, scales=scales)
+    step = merged(lambda: _first_move(method, objective, point, state.memory, usable))
+
+    new, old = step.point, (state.value, state.grad, state.position, state.scales)
+    cached = layout.unpack(new.aux, jax.tree.map(jnp.zeros_like, params), gradient=True)
+    scales = scales._replace(first_value=first.astype(layout.dtype))
+    fresh = new.value.astype(layout.dtype), cached, new.x, scales
+    value, grad, position, scales = vec.select(usable, fresh, old)
+    num_evals = state.num_evals + step.num_evals + stale
+    updates = layout.unpack(update_to(new.x), jax.tree.map(jnp.zeros_like, params))
+    return updates, NgmresState(value, grad, position, step.memory, scales, num_evals)
+
+
+def _first_move(
+    method: Method, objective: Objective, point: Point, memory: Any, usable: Array
+) -> Step:
+    """Attempts steps until one moves, as the driver does. Without a `usable` point, none."""
+
+    def attempt(carry: tuple[Step, Array]) -> tuple[Step, Array]:
+        last, attempts = carry
+        memory = method._resume(point, last.memory)
+        step = method._step(objective, point, memory, jnp.int32(check.NO_LIMIT))
+        return step._replace(num_evals=last.num_evals + step.num_evals), attempts + 1
+
+    def unfinished(carry: tuple[Step, Array]) -> Array:
+        return ~carry[0].moved & ~carry[0].stuck & (carry[1] < _MAX_ATTEMPTS)
+
+    no = jnp.bool_(False)
+    blank = Step(point, memory, jnp.int32(0), jnp.zeros_like(point.value), no, no, ~usable)
+    return while_loop(unfinished, attempt, (blank, jnp.int32(0)))[0]

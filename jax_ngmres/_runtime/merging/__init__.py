@@ -1,0 +1,1 @@
+"""Has XLA compile each run of small operations as one CPU kernel."""

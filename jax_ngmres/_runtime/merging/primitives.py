@@ -1,0 +1,77 @@
+"""The JAX primitives behind merging: a whole program, and one kernel of it."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+from jax.extend import core
+from jax.extend.mlir.dialects import stablehlo
+from jax.interpreters import ad, batching, mlir
+
+from jax_ngmres._runtime.merging.grouping import grouped
+
+T = TypeVar("T")
+
+_ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
+
+
+def as_program(function: Callable[[], T]) -> T:
+    traced, output = jax.make_jaxpr(function, return_shape=True)()
+    if traced.effects:
+        leaves = core.jaxpr_as_fun(traced)()
+    else:
+        inner = traced.jaxpr
+        names = inner.debug_info.with_unknown_names()
+        jaxpr = core.Jaxpr([], inner.constvars, inner.outvars, inner.eqns, debug_info=names)
+        leaves = _program.bind(*traced.consts, jaxpr=jaxpr)
+    return jax.tree.unflatten(jax.tree.structure(output), leaves)
+
+
+def _evaluate(*args: Any, jaxpr: core.Jaxpr) -> list[Any]:
+    return jax.core.eval_jaxpr(jaxpr, [], *args)
+
+
+def _call_primitive(name: str) -> core.Primitive:
+    primitive = core.Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(_evaluate)
+    primitive.def_abstract_eval(lambda *_, jaxpr: [var.aval for var in jaxpr.outvars])
+    return primitive
+
+
+# A program is grouped only when it is lowered, since `vmap` may yet change what is small.
+_program, _kernel = _call_primitive("ngmres_program"), _call_primitive("ngmres_kernel")
+
+
+def _batch(args: Sequence[Any], axes: Sequence[Any], *, jaxpr: core.Jaxpr) -> tuple[Any, Any]:
+    batched = jax.vmap(functools.partial(_evaluate, jaxpr=jaxpr), tuple(axes))
+    return as_program(lambda: batched(*args)), [0] * len(jaxpr.outvars)
+
+
+def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], *, jaxpr: core.Jaxpr) -> Any:
+    tangents = list(map(ad.instantiate_zeros, tangents))
+    return jax.jvp(functools.partial(_evaluate, jaxpr=jaxpr), list(primals), tangents)
+
+
+def _lower_program(context: Any, *args: Any, jaxpr: core.Jaxpr) -> Any:
+    module = context.module_context
+    # An export may be compiled by a release that we have not tested.
+    if tuple(module.platforms) == ("cpu",) and not module.lowering_parameters.for_export:
+        jaxpr = grouped(jaxpr, _kernel)
+    return mlir.core_call_lowering(context, *args, name="program", call_jaxpr=jaxpr)
+
+
+def _lower_kernel(context: Any, *args: Any, jaxpr: core.Jaxpr) -> Any:
+    # XLA aborts on a kernel with an unused input, which folding a constant into it would leave.
+    if args:
+        args = tuple(stablehlo.OptimizationBarrierOp(args).results)
+    outputs = mlir.core_call_lowering(context, *args, name="kernel", call_jaxpr=jaxpr)
+    outputs[0].owner.attributes["mhlo.frontend_attributes"] = mlir.ir_attribute(_ONE_KERNEL)
+    return outputs
+
+
+batching.primitive_batchers[_program] = _batch
+ad.primitive_jvps[_program] = _differentiate
+mlir.register_lowering(_program, _lower_program, cacheable=False)
+mlir.register_lowering(_kernel, _lower_kernel, cacheable=False)

@@ -1,0 +1,1 @@
+"""What all solvers share: the loop, its state and result, resuming, and derivatives."""

@@ -1,0 +1,130 @@
+"""The loop that every solver runs in: budgets, the best point, history and monitoring."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_ngmres._arguments import checks as check
+from jax_ngmres._problem.objective import Objective
+from jax_ngmres._problem.point import Point, Scales
+from jax_ngmres._runtime.loops import while_loop
+from jax_ngmres._solve import history
+from jax_ngmres._solve.monitor import Monitor, Progress, monitor_for
+from jax_ngmres._solve.result import PAUSED, RUNNING, Status
+from jax_ngmres._solve.rule import Rule, first_status
+from jax_ngmres._solve.state import Records, Run, State
+from jax_ngmres._trees import vector as vec
+from jax_ngmres.methods._method import Step
+
+
+class Stepper(Protocol):
+    """A `Method`, or the recombination of `accelerate`."""
+
+    @property
+    def _monotone(self) -> bool: ...
+    def _init(self, objective: Objective, point: Point) -> Any: ...
+    def _resume(self, point: Point, memory: Any) -> Any: ...
+    def _step(self, objective: Objective, point: Point, memory: Any, budget: Array) -> Step: ...
+
+
+class Options(NamedTuple):
+    max_steps: Any
+    max_evals: Any
+    history_length: int | None
+    monitor: Monitor | None
+
+    @classmethod
+    def checked(
+        cls, max_steps: Any, max_evals: Any, history: bool, progress: bool, callback: Any
+    ) -> "Options":
+        check.count("max_steps", max_steps, 0)
+        if max_evals is not None:
+            check.count("max_evals", max_evals, 1)
+        if callback is not None:
+            check.function("callback", callback, "callback(progress)")
+        if history:
+            check.history_length(max_steps)
+        length = int(max_steps) + 1 if history else None
+        monitor = monitor_for(bool(progress), callback)
+        return cls(check.as_int32(max_steps), check.as_int32(max_evals), length, monitor)
+
+
+def start(objective: Objective, method: Stepper, point: Point) -> State:
+    objective = objective._replace(scales=Scales.at(point))
+    records = Records.at(point)
+    return State(
+        point, None if method._monotone else point, method._init(objective, point), records
+    )
+
+
+def drive(objective: Objective, method: Stepper, rule: Rule, state: State, options: Options) -> Run:
+    """Runs from `state`, whose point counts as one evaluation."""
+    monitor = options.monitor
+
+    def within_budget(run: Run) -> Run:
+        spent = first_status(
+            (run.num_steps >= options.max_steps, Status.MAX_STEPS),
+            (run.num_evals >= options.max_evals, Status.MAX_EVALS),
+        )
+        return run._replace(status=jnp.where(run.status == RUNNING, spent, run.status))
+
+    def progress(run: Run) -> Progress:
+        point = run.state.point
+        params = objective.layout.unpack(point.x, objective.params)
+        return Progress(params, point.value, point.error, run.num_steps, run.num_evals)
+
+    def attempt(run: Run) -> Run:
+        point, best, memory, records = run.state
+        scaled = objective._replace(scales=records.scales)
+        # Under `vmap` a finished lane steps on, and must not hold the others up in a search.
+        was_running = is_running(run)
+        budget = jnp.where(was_running, options.max_evals - run.num_evals, 0)
+        step = method._step(scaled, point, memory, budget)
+        status, step, records = rule.judge(scaled, point, step, records, budget - step.num_evals)
+        if best is not None:
+            level = jnp.minimum(best.value + scaled.noise(best.value), records.scales.first_value)
+            best = vec.select(step.point.value <= level, step.point, best)
+
+        run = run._replace(
+            state=State(step.point, best, step.memory, records),
+            status=status,
+            num_steps=run.num_steps + step.moved,
+            num_evals=run.num_evals + step.num_evals,
+        )
+        if run.history is not None:
+            entry = history.entry(progress(run), step.length, step.restarted)
+            run = run._replace(history=history.write(run.history, run.num_steps, entry, step.moved))
+        if monitor is not None:
+            stop, report_at = monitor.report(
+                progress(run), options.max_steps, run.report_at, was_running & step.moved
+            )
+            status = jnp.where(
+                stop & ((status == RUNNING) | (status == PAUSED)), Status.STOPPED, status
+            )
+            run = run._replace(status=status.astype(jnp.int32), report_at=report_at)
+        return within_budget(run)
+
+    def is_running(run: Run) -> Array:
+        return run.status == RUNNING
+
+    def run_and_review(run: Run) -> Run:
+        run = while_loop(is_running, attempt, run)
+        scaled = objective._replace(scales=run.state.records.scales)
+        return within_budget(rule.review(scaled, run, options.max_evals - run.num_evals))
+
+    status = first_status(
+        (~state.point.finite, Status.NON_FINITE),
+        (rule.holds_at_start(state.point.error), Status.CONVERGED),
+    )
+    run = Run(
+        state, status, jnp.int32(0), jnp.int32(1), None, None if monitor is None else jnp.int32(0)
+    )
+    if options.history_length is not None:
+        run = run._replace(history=history.begin(progress(run), options.history_length))
+    run = while_loop(is_running, run_and_review if rule.reviews else attempt, within_budget(run))
+    if run.history is not None:
+        run = run._replace(history=history.finish(run.history, run.num_steps, run.num_evals))
+    if monitor is not None:
+        run = run._replace(status=monitor.finish(progress(run), options.max_steps, run.status))
+    return run

@@ -1,0 +1,46 @@
+"""The contract between a stopping rule and the driver."""
+
+import abc
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_ngmres._problem.objective import Objective
+from jax_ngmres._problem.point import Point
+from jax_ngmres._solve.result import RUNNING, Status
+from jax_ngmres._solve.state import Records, Run
+from jax_ngmres.methods._method import Step
+
+
+class Verdict(NamedTuple):
+    status: Array
+    step: Step  # a rule may amend it
+    records: Records
+
+
+class Rule(abc.ABC):
+    """Decides when a solve is over, budgets apart."""
+
+    reviews = False  # whether it may pause the loop, and has a `review` for every stop
+
+    @abc.abstractmethod
+    def holds_at_start(self, error: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def judge(
+        self, objective: Objective, old: Point, step: Step, records: Records, budget: Array
+    ) -> Verdict:
+        """`records` are those before the step, and `budget` is what remains after it."""
+
+    def review(self, objective: Objective, run: Run, budget: Array) -> Run:
+        """A costlier look at a stopped run, which may set it running again."""
+        return run
+
+
+def first_status(*cases: tuple[Array, Status | Array]) -> Array:
+    """The status of the first case that holds, else `RUNNING`."""
+    status = jnp.int32(RUNNING)
+    for holds, candidate in reversed(cases):
+        status = jnp.where(holds, jnp.int32(candidate), status)
+    return status

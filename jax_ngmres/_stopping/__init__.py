@@ -1,1 +1,0 @@
-"""The rules that decide when a solve ends, and with what status."""

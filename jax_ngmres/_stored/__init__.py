@@ -1,0 +1,1 @@
+"""All that knows of what earlier releases stored."""

@@ -1,0 +1,37 @@
+"""Keeps old pickles readable: they find each class or function by the name of its module."""
+
+import importlib
+import sys
+import types
+from typing import Any
+
+# For each module that is gone, where the names that it held are now.
+MOVED = {
+    "_anderson": {"AndersonMemory": "_accelerate.anderson"},
+    "_driver": {"State": "_solve.state"},
+    "_least_squares": {"Window": "_window.least_squares"},
+    "_monitor": {"Progress": "_solve.monitor"},
+    "_objective": {"Point": "_problem.point", "Scales": "_problem.point"},
+    "_optax._ngmres": {"NgmresState": "_optax.ngmres", "ngmres": "_optax.ngmres"},
+    "_optax._trail": {"Trail": "_optax.trail"},
+    "_optax._with_ngmres": {
+        "WithNgmresState": "_optax.with_ngmres",
+        "with_ngmres": "_optax.with_ngmres",
+    },
+    "_records": {"Records": "_solve.state"},
+    "_result": {"History": "_solve.history", "Result": "_solve.result", "Status": "_solve.result"},
+    "_secants": {"Secants": "_window.secants"},
+}
+
+
+class _OldModule(types.ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        home = MOVED[self.__name__.removeprefix("jax_ngmres.")].get(name)
+        if home is None:
+            raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"jax_ngmres.{home}"), name)
+
+
+def keep_importable() -> None:
+    for old in MOVED:
+        sys.modules[f"jax_ngmres.{old}"] = _OldModule(f"jax_ngmres.{old}")

@@ -1,0 +1,1 @@
+"""Users' pytrees as real vectors, and the algebra on those."""

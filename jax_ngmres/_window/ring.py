@@ -1,0 +1,69 @@
+"""The window's storage: a fixed-size ring buffer of vectors, written in place.
+
+Rows stay in the slot where they were written, and small matrices are indexed by slot too. Only
+finite rows may be written, so that a zero coefficient is enough to hide a stale one.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.vector import Vector
+
+Rows = tuple[Array, ...]
+
+_MAX_BYTES_PER_DEVICE = 256 << 30
+_FEW_ROWS, _LONG_ROW = 32, 2**16
+
+
+def empty(like: Vector, capacity: int) -> Rows:
+    size = 2 * capacity * sum(x.size * x.dtype.itemsize for x in like)  # buffers come in pairs
+    if size > _MAX_BYTES_PER_DEVICE * jax.device_count():
+        raise ValueError(
+            f"`window` = {capacity} needs {size >> 30} GiB, over the limit of "
+            f"{_MAX_BYTES_PER_DEVICE >> 30} GiB a device. Use a smaller window or more devices."
+        )
+    # Broadcasting keeps each part's sharding, which `jnp.zeros` would lose.
+    return vec.each(lambda x: jnp.broadcast_to(jnp.zeros_like(x), (capacity, *x.shape)), like)
+
+
+def write(rows: Rows, slot: Array, row: Vector) -> Rows:
+    def put(old: Array, new: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(old, new, slot, 0, allow_negative_indices=False)
+
+    return vec.each(put, rows, row)
+
+
+def products(rows: Rows, x: Vector) -> Array:
+    """The inner product of every row with `x`."""
+    return vec.total(map(vec.contract, rows, x))
+
+
+def combine(rows: Rows, coefficients: Array) -> Vector:
+    """The sum of the rows times their coefficients."""
+
+    def combination(part: Array) -> Array:
+        if len(part) > _FEW_ROWS or part.size < len(part) * _LONG_ROW:
+            return jnp.tensordot(coefficients, part, 1, precision="highest")
+        # Spelt out, it fuses with the arithmetic around it and uses every core.
+        return vec.total(map(lax.mul, jnp.unstack(coefficients), jnp.unstack(part)))
+
+    return vec.each(combination, rows)
+
+
+def following(head: Array, capacity: int) -> Array:
+    """The slot after `head`, which holds the oldest row."""
+    return jnp.where(head == capacity - 1, 0, head + 1)
+
+
+def ages(head: Array, capacity: int) -> Array:
+    """0 for the slot `head`, which holds the newest row, 1 for the one before, and so on."""
+    back = head - jnp.arange(capacity, dtype=head.dtype)
+    return jnp.where(back < 0, back + capacity, back)
+
+
+def with_cross(matrix: Array, slot: Array, row: Array, column: Array) -> Array:
+    """`matrix` with row and column `slot` replaced. The row decides where they meet."""
+    at = jnp.arange(len(matrix), dtype=slot.dtype) == slot
+    return jnp.where(at[:, None], row[None, :], jnp.where(at[None, :], column[:, None], matrix))

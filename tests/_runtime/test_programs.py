@@ -1,0 +1,125 @@
+"""What is compiled, how often, and for which platforms."""
+
+import gc
+import re
+import weakref
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from helpers import compilations, rosenbrock
+from training import TRANSFORMS, start, stepper
+
+import jax_ngmres as ng
+from jax_ngmres.methods import LBFGS, NCG, Classic, Fused
+
+START = np.array([-1.2, 1.0, 0.7, -0.4], np.float32)
+
+
+def test_new_data_tolerances_and_budgets_compile_nothing():
+    def loss(x, centre, weight):
+        return weight * jnp.sum((x - centre) ** 2)
+
+    ng.minimize(loss, START, args=(np.ones(4), 1.0), tol=1e-3)
+    gc.collect()
+    before = len(jax.live_arrays())
+    with compilations() as seen:
+        for i in range(200):
+            args = np.full(4, i / 100), 1.0 + i
+            result = ng.minimize(loss, START, args=args, tol=1e-2 + i / 1e4, max_steps=50 + i)
+            np.testing.assert_allclose(result.params, i / 100, atol=1e-2)
+    del result
+    assert not seen
+    assert len(jax.live_arrays()) <= before
+
+
+def test_new_lambdas_see_new_arrays_and_are_not_kept():
+    for value in (1.0, 2.0):
+        centre = jnp.full(4, value)
+        result = ng.minimize(lambda x, c=centre: jnp.sum((x - c) ** 2), START, tol=1e-4)
+        np.testing.assert_allclose(result.params, value, rtol=1e-4)
+
+    def loss(x):
+        return jnp.sum(x**2)
+
+    ng.minimize(loss, START, tol=1e-4)
+    reference = weakref.ref(loss)
+    del loss
+    gc.collect()
+    assert reference() is None
+
+
+def test_inside_jit_the_loss_is_traced_once_under_strict_promotion():
+    loss = chex.assert_max_traces(lambda x: rosenbrock(x), n=1)
+    with (
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+        jax.checking_leaks(),
+    ):
+        result = jax.jit(lambda x, tol: ng.minimize(loss, x, tol=tol))(jnp.zeros(4), 1e-3)
+    assert result.success
+    np.testing.assert_allclose(result.params, 1, atol=1e-2)
+
+
+@pytest.mark.parametrize("n", [1000, 70_000])
+def test_the_loop_never_copies_the_window(n):
+    solve = jax.jit(lambda x: ng.minimize(rosenbrock, x, method=Fused(7), tol=0).params)
+    lines = solve.lower(jnp.zeros(n)).compile().as_text().split("ENTRY")[0].splitlines()
+    window_ops = [line for line in lines if f" = f32[7,{n}]" in line]
+    assert any("dynamic-update-slice" in line for line in window_ops)
+    assert not any(" copy(" in line or " transpose(" in line for line in window_ops)
+
+
+def _update(kind):
+    opt = TRANSFORMS[kind]() if kind != "ngmres" else ng.ngmres()
+
+    def loss(p):
+        return sum(jnp.sum(jnp.cosh(leaf - 1)) for leaf in p.values())
+
+    return lambda x: stepper(kind, opt, loss)({**start(), "b": x}, opt.init({**start(), "b": x}))
+
+
+def _minimizer(method):
+    return lambda x: ng.minimize(rosenbrock, x, method=method, history=True)
+
+
+def _cp(**options):
+    return lambda x: ng.cp.decompose(x.reshape(600, 2, 2), 2, **options)
+
+
+# None of these losses has a product of its own, so each one in the program is the library's.
+ENTRY_POINTS = {
+    "fused": _minimizer(ng.methods.Fused()),
+    "classic": _minimizer(Classic(optax.adam(0.1), recombine="objective")),
+    "lbfgs": _minimizer(LBFGS()),
+    "ncg": _minimizer(NCG()),
+    "accelerate": lambda x: ng.accelerate(jnp.cos, x, loss=rosenbrock),
+    "cp": _cp(),
+    "cp masked": _cp(mask=np.ones((1, 1, 1)), nonnegative=True, num_starts=2),
+    "cp ngmres": _cp(method="ngmres"),
+    "grad minimize": jax.grad(lambda c: ng.minimize(lambda x: rosenbrock(x * c), c).params[0]),
+    "grad accelerate": jax.grad(lambda c: ng.accelerate(lambda x: c * jnp.cos(x), c).params[0]),
+    **{kind: _update(kind) for kind in TRANSFORMS},
+}
+
+
+@pytest.mark.parametrize("name", ENTRY_POINTS)
+def test_lowers_for_cuda_and_tpu_at_highest_precision(name):
+    traced = jax.jit(ENTRY_POINTS[name]).trace(jnp.ones(2400))
+    for platform in ("cuda", "tpu"):
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        assert not re.search("callback|stablehlo.send|stablehlo.recv", text)
+        products = [line for line in text.splitlines() if "dot_general" in line]
+        assert products
+        assert [line for line in products if "[HIGHEST, HIGHEST]" not in line] == []
+
+
+def test_fused_needs_at_most_2_window_plus_12_copies():
+    x = jax.ShapeDtypeStruct((10**6,), "float32")
+    solve = jax.jit(lambda x: ng.minimize(lambda x: jnp.sum((x - 1) ** 4), x))
+    memory = solve.lower(x).compile().memory_analysis()
+    total = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
+    assert total / (4 * x.size) < 2 * 20 + 12.01

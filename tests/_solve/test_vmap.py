@@ -1,0 +1,55 @@
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import A, Spy, ridge, rosenbrock
+
+import jax_ngmres as ng
+from jax_ngmres.methods import Classic
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda c: ng.minimize(
+            lambda x: rosenbrock(x * c), jnp.zeros(2), history=True, max_steps=60
+        ),
+        lambda c: ng.minimize(ridge, jnp.zeros(4), args=(c,), method=Classic(), tol=1e-9),
+        # More unknowns than steps compared: a singular window would magnify rounding.
+        lambda c: ng.accelerate(
+            lambda x: c / 5 * jnp.tanh(A @ A.T @ x / 9) + 1, jnp.zeros(12), history=True
+        ),
+        pytest.param(
+            lambda c: ng.cp.decompose(c + jnp.sin(jnp.arange(24.0)).reshape(2, 3, 4) / 9, 1),
+            marks=pytest.mark.slow,
+        ),
+    ],
+    ids=["fused", "classic", "accelerate", "cp"],
+)
+def test_each_lane_of_vmap_is_its_solo_run(x64, solve, capfd):
+    inputs = jnp.array([0.5, jnp.nan, 3.0])
+    lanes, solo = jax.jit(jax.vmap(solve))(inputs), jax.jit(solve)
+    assert lanes.status.tolist() == [ng.Status.CONVERGED, ng.Status.NON_FINITE, ng.Status.CONVERGED]
+    assert "not finite" in lanes.message[1]
+    assert "2 CONVERGED, 1 NON_FINITE" in repr(lanes)
+    for i in (0, 2):
+        lane, alone = jax.tree.map(lambda leaf, i=i: leaf[i], lanes), solo(inputs[i])
+        answer = "factors" if hasattr(lane, "factors") else "params"
+        chex.assert_trees_all_close(getattr(lane, answer), getattr(alone, answer), atol=1e-8)
+        if lane.history is not None:
+            np.testing.assert_allclose(lane.history.value[:9], alone.history.value[:9], atol=1e-9)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_a_finished_lane_of_vmap_does_not_hold_up_the_others():
+    # The first lane has no steps to take, and on its slope a search would use all 20 trials.
+    spy = Spy(lambda x, endless: jnp.where(endless, x.sum(), rosenbrock(x)))
+
+    def solve(endless):
+        steps = jnp.where(endless, 0, 10)
+        return ng.minimize(spy, jnp.zeros(2), args=(endless,), tol=0, max_steps=steps)
+
+    lanes = jax.vmap(solve)(jnp.array([True, False]))
+    assert lanes.num_steps.tolist() == [0, 10]
+    assert len(spy.take()) == 2 * lanes.num_evals[1]

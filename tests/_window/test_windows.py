@@ -1,0 +1,114 @@
+"""The incrementally kept windows against dense linear algebra."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import eps
+
+from jax_ngmres._problem.point import Point
+from jax_ngmres._search.line_search import Search
+from jax_ngmres._window import ring, trust
+from jax_ngmres._window.least_squares import Window
+from jax_ngmres._window.secants import Direction, Pair, Secants
+
+N, W = 12, 4
+
+
+def parts(v):
+    return jnp.asarray(v[:4]), jnp.asarray(v[4:]).reshape(2, 4)
+
+
+def flat(v):
+    return np.concatenate([np.ravel(part) for part in v])
+
+
+@pytest.mark.parametrize("galerkin", [False, True])
+def test_coefficients_equal_dense_solve_after_wrap_and_restart(dtype, galerkin):
+    rng = np.random.default_rng(0)
+    window, pairs = Window.empty(parts(np.zeros(N)), W), []
+    push = jax.jit(lambda w, move, change: w.advance().with_newest(move, change, galerkin))
+    solve = jax.jit(lambda w, r: (w.coefficients(r, galerkin), w.recombine(r, galerkin)))
+    for index in range(14):
+        if index == 9:
+            window, pairs = window.cleared(True), []
+        move = rng.normal(size=N) * 10.0 ** rng.integers(-4, 4)
+        change, residual = move * rng.uniform(1, 2, N), rng.normal(size=N)
+        window, pairs = push(window, parts(move), parts(change)), [(move, change), *pairs][:W]
+
+        moves, changes = map(np.array, zip(*pairs, strict=True))
+        if galerkin:
+            expected = np.linalg.solve(moves @ changes.T, -moves @ residual)
+        else:
+            expected = np.linalg.lstsq(changes.T, -residual)[0]
+        weights, move = solve(window, parts(residual))
+        slots = (int(window.head) - np.arange(len(pairs))) % W
+        tol = 30 * eps(dtype) ** 0.8
+        np.testing.assert_allclose(weights[slots], expected * window.scales[slots], atol=tol)
+        np.testing.assert_allclose(flat(move), expected @ moves, atol=tol)
+        assert np.count_nonzero(weights) == len(pairs)
+
+
+def test_repeated_zero_and_non_finite_pairs_do_no_harm(dtype):
+    v = np.arange(N, dtype=float)
+    window = Window.empty(parts(v), 6)
+    for change in (v, v, 0 * v, np.nan * v, np.where(v == 3, np.inf, v), 2 * v):
+        window = window.advance().with_newest(parts(change), parts(change))
+    np.testing.assert_allclose(flat(window.recombine(parts(v))), -v, rtol=1e-3)
+
+
+def test_direction_equals_dense_recombination_then_bfgs(x64):
+    rng = np.random.default_rng(1)
+    root = rng.normal(size=(N, N))
+    hessian = root @ root.T + np.eye(N)
+
+    def point(x):
+        return Point(parts(x), 0.0, parts(hessian @ x), jnp.float64(1), None)
+
+    x, steps = rng.normal(size=N), []
+    secants, whitener = Secants.empty(point(x), W), jnp.zeros((W, W))
+    for index in range(11):
+        s, restart = rng.normal(size=N), index == 7
+        s *= not restart
+        y_dot_s = np.hstack([np.reshape(rows, (W, -1)) for rows in secants.y]) @ s
+        pair, x = Pair.between(point(x), point(x + s)), x + s
+        search = Search(point(x), jnp.float64(1), 1, None)
+        along = Direction(parts(s), y_dot_s)
+        secants = secants.push(pair, along, search, clear=jnp.bool_(restart), adapt_diagonal=True)
+        whitener = trust.extend(whitener, secants.cross, secants.head, 0.3)
+        steps = [] if restart else [*steps, s][-W:]
+
+        inverse, basis = np.diag(flat(secants.diagonal)), np.reshape(steps, (-1, N))
+        for s, y in zip(basis, basis @ hessian, strict=True):
+            left = np.eye(N) - np.outer(s, y) / (s @ y)
+            inverse = left @ inverse @ left.T + np.outer(s, s) / (s @ y)
+        move = np.linalg.solve(basis @ hessian @ basis.T, -basis @ hessian @ x) @ basis
+        direction = secants.direction(point(x), trust.solve(whitener, -secants.s_dot_g))
+        expected = move - inverse @ hessian @ (x + move)
+        np.testing.assert_allclose(flat(direction.p), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(("row", "column", "depth"), [(0.1, 0.1, 4), (0.5, -0.5, 2), (1.2, 1.2, 2)])
+def test_trust_ends_before_a_skew_or_indefinite_pair(row, column, depth):
+    cross = jnp.eye(4).at[3, 1].set(row).at[1, 3].set(column)
+    whitener = jnp.zeros((4, 4))
+    for slot in range(4):
+        whitener = trust.extend(whitener, cross, jnp.int32(slot), 0.3)
+    assert list(np.flatnonzero(np.any(whitener, axis=0))) == list(range(4 - depth, 4))
+
+
+@pytest.mark.parametrize("size", [1, 2, 7, 20])
+def test_the_whitener_inverts_a_symmetric_window_of_any_size(x64, size):
+    factor = np.random.default_rng(size).normal(size=(size, 3 * size))
+    cross = np.corrcoef(factor).reshape(size, size)
+    whitener, extend = jnp.zeros((size, size)), jax.jit(trust.extend, static_argnums=3)
+    for slot in range(size):
+        whitener = extend(whitener, cross, jnp.int32(slot), 0.3)
+    np.testing.assert_allclose(whitener.T @ whitener, np.linalg.inv(cross), atol=1e-10)
+
+
+@pytest.mark.parametrize("shape", [(5,), (300, 300)])
+def test_short_and_long_rows_combine_alike(shape):
+    rows, weights = np.random.default_rng(0).random((3, *shape), "float32"), np.float32([1, -2, 3])
+    (combined,) = jax.jit(ring.combine)((rows,), weights)
+    np.testing.assert_allclose(combined, np.tensordot(weights, rows, 1), atol=1e-6)
