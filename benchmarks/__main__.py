@@ -5,7 +5,7 @@ import subprocess
 import sys
 from importlib import import_module
 
-SUITES = ("time_to_solution", "iteration", "calls", "cutest", "tensors", "training")
+SUITES = ("time_to_solution", "iteration", "calls", "cutest", "fits", "tensors", "training")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("--only", choices=SUITES, help="one suite (default: all)")

@@ -7,7 +7,8 @@ from jax_ngmres._optax.ngmres import ngmres
 from jax_ngmres._optax.with_ngmres import with_ngmres
 from jax_ngmres._plot import plot
 from jax_ngmres._scipy import scipy_method
-from jax_ngmres._solve.result import Result, Status
+from jax_ngmres._solve.result import Result
+from jax_ngmres._solve.status import Status
 from jax_ngmres._stored import old_names as _old_names
 
 __version__ = "0.1.0"

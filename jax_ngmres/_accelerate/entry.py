@@ -27,6 +27,7 @@ def accelerate(
     args: tuple[Any, ...] = (),
     window: int = 10,
     tol: float | None = None,
+    loss_tol: float | None = None,
     max_steps: int = 1000,
     max_evals: int | None = None,
     history: bool = False,
@@ -48,6 +49,7 @@ def accelerate(
         window: The number of past steps recombined.
         tol: Stop when `step` changes no entry by more than this. None asks for a relative
             change of 1e-10 in float64 and 1e-6 in float32.
+        loss_tol: As in `minimize`. It needs `loss`.
         max_steps: The most accepted steps after the first call of `step`.
         max_evals: The most calls of `step`.
         history: As in `minimize`; `grad_norm` is the residual's largest entry.
@@ -67,10 +69,12 @@ def accelerate(
     check.function("step", step, "step(params, *args)")
     if loss is not None:
         check.function("loss", loss, "loss(params, *args)")
+    elif loss_tol is not None:
+        raise ValueError("`loss_tol` needs a loss to watch. Pass `loss`, or use `tol`.")
     check.arguments(args)
     check.window(window)
     tol = check.tolerance("tol", tol)
-    options = Options.checked(max_steps, max_evals, history, progress, callback)
+    options = Options.checked(loss_tol, max_steps, max_evals, history, progress, callback)
     params = as_unknowns(params)
     problem = step, loss, params, args, resume.is_packed(params, state)
     return watched_call(options.monitor, _accelerate, *problem, int(window), tol, options, state)

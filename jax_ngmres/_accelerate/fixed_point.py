@@ -17,7 +17,7 @@ from jax_ngmres._runtime.merging.switch import merged
 from jax_ngmres._solve import resume
 from jax_ngmres._solve.derivatives import with_implicit_derivatives
 from jax_ngmres._solve.driver import Options, Stepper, drive, start
-from jax_ngmres._solve.result import Result
+from jax_ngmres._solve.result import Asked, Result
 from jax_ngmres._solve.state import State
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
@@ -99,7 +99,8 @@ def find_fixed_point(
         state = resume.resumed(method, fresh, stored, unchanged)
 
     run = merged(lambda: drive(objective, method, rule, state, options))
-    answer = with_implicit_derivatives(evaluate, [*run.answer.aux, *captured], run, minimum=False)
+    inputs, sizes = [*run.answer.aux, *captured], vec.each(jnp.abs, run.answer.x)
+    answer = with_implicit_derivatives(evaluate, inputs, run, sizes, minimum=False)
     return Result(
         params=layout.unpack(answer.x, skeleton.fill(answer.aux)),
         value=answer.value.astype(value_dtype),
@@ -112,4 +113,6 @@ def find_fixed_point(
         history=run.history,
         state=run.state,
         _fixed_point=True,
+        _levelled=run.levelled,
+        _asked=Asked(has_tol=tol is not None),
     )

@@ -8,9 +8,9 @@ from jax import Array, lax
 from jax_ngmres._accelerate.anderson import AndersonMemory
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
-from jax_ngmres._solve.result import Status
 from jax_ngmres._solve.rule import Rule, Verdict, first_status
 from jax_ngmres._solve.state import Records
+from jax_ngmres._solve.status import Status
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 from jax_ngmres.methods._method import Step

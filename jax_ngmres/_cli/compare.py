@@ -8,7 +8,8 @@ import numpy as np
 
 from jax_ngmres import methods
 from jax_ngmres._minimize import minimize
-from jax_ngmres._solve.result import Result, Status
+from jax_ngmres._solve.result import Result
+from jax_ngmres._solve.status import Status
 from jax_ngmres.problems import Problem
 
 METHODS = {

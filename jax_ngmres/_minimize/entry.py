@@ -15,7 +15,7 @@ from jax_ngmres._solve import resume
 from jax_ngmres._solve.derivatives import with_implicit_derivatives
 from jax_ngmres._solve.driver import Options, drive, start
 from jax_ngmres._solve.monitor import Progress, watched_call
-from jax_ngmres._solve.result import Result
+from jax_ngmres._solve.result import Asked, Result
 from jax_ngmres._solve.state import Run, State
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree
@@ -30,6 +30,7 @@ def minimize(
     args: tuple[Any, ...] = (),
     method: Method = DEFAULT_METHOD,
     tol: float | None = None,
+    loss_tol: float | None = None,
     max_steps: int = 1000,
     max_evals: int | None = None,
     has_aux: bool = False,
@@ -50,7 +51,9 @@ def minimize(
         method: An object from `jax_ngmres.methods`.
         tol: Stop when no gradient entry is larger than this. 0 runs to a budget or to the limit
             of precision. None runs until the parameters settle, to ten digits or to all that
-            their dtype holds, and then checks that the gradient is negligible.
+            their dtype holds, and then checks that only noise is left to gain.
+        loss_tol: Also stop, with success, when five steps have changed the loss by less than
+            this share of itself. For fits that never come to rest, such as networks.
         max_steps: The most steps that this call may take.
         max_evals: The most evaluations of the loss that it may make.
         has_aux: Whether `loss` returns `(value, aux)`.
@@ -75,7 +78,7 @@ def minimize(
     check.arguments(args)
     check_method(method)
     tol = check.tolerance("tol", tol)
-    options = Options.checked(max_steps, max_evals, history, progress, callback)
+    options = Options.checked(loss_tol, max_steps, max_evals, history, progress, callback)
     params = as_unknowns(params)
     packed = resume.is_packed(params, state)
     inputs = loss, params, args, method, tol, options, bool(has_aux), packed, state
@@ -105,12 +108,12 @@ def solve(
         if stored is not None:
             unchanged = resume.same_value(objective, x, state.point.value, stored.point)
             state = resume.resumed(method, state, stored, unchanged)
-        return drive(objective, method, rule_for(tol, method._monotone), state, options)
+        return drive(objective, method, rule_for(tol, method, x), state, options)
 
     run = merged(run_to_the_end)
-    answer = with_implicit_derivatives(
-        functools.partial(evaluate, traced.function, layout), traced.captured, run, minimum=True
-    )
+    at = functools.partial(evaluate, traced.function, layout)
+    units = method._units(run.state.point, run.state.memory)
+    answer = with_implicit_derivatives(at, traced.captured, run, units, minimum=True)
     return Result(
         params=layout.unpack(answer.x, params),
         value=answer.value.astype(traced.output[0].dtype),
@@ -122,4 +125,6 @@ def solve(
         num_loss_evals=run.num_evals,
         history=run.history,
         state=run.state,
+        _levelled=run.levelled,
+        _asked=Asked(has_tol=tol is not None),
     )

@@ -1,92 +1,169 @@
-"""Tells a gradient that is as good as zero from one at which a method merely got stuck.
+"""Measures how much loss is left to gain at a point, from the gradients around it.
 
-The yardstick is how much the gradient changes when the point is nudged. That depends on
-neither the loss's units, nor a constant added to it, nor the start.
+Each length comes from an entry's own size or from its effect on the loss, so nothing here
+depends on the units of the loss or of any parameter.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
-from jax_ngmres._runtime.loops import once_if
-from jax_ngmres._solve.state import Records
+from jax_ngmres._search.noise import noise_in
 from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.vector import Vector
+from jax_ngmres._window.secants import Pair, Secants
 
-NUM_PROBES = 3
+_NUDGES = 3  # to one side, to the other, and away from zero
+_MOST_DIRECTIONS = 12  # spans a fitted model; a larger problem gets a lower bound on its gain
+_MOST_NUMBERS = 2**17  # in the stored directions, so that a large problem needs no more memory
+_CLEAR = 100  # times its rounding error, a quantity is known to two digits
+_LONGEST_NUDGE = 1e-3  # of an entry: too short to climb off exp(−x), which underflows by x = 750
 
 
-def negligible_move(objective: Objective) -> float:
-    """The relative change of a parameter that the default tolerance ignores."""
-    return max(2 * objective.layout.eps, 1e-10)
+class Floor(NamedTuple):
+    """An entry that tends to zero has no size of its own, and takes a share of its start's."""
+
+    start: Vector
+    share: Array
+
+    def sizes(self, x: Vector) -> Vector:
+        x, start = lax.optimization_barrier((x, self.start))  # or XLA keeps |start| in memory
+        return vec.each(lambda x, start: abs(x) + self.share * abs(start), x, start)
 
 
-def is_stationary(
-    objective: Objective, point: Point, records: Records, wanted: Array, at_rest: Array
-) -> Array:
-    """Costs `NUM_PROBES` evaluations if `wanted`; otherwise costs nothing and is false.
+class Findings(NamedTuple):
+    secants: Secants  # the inverse Hessian: a diagonal from the nudges, then conjugate pairs
+    noise: Array  # of the loss, or what moving the parameters by `tolerance` would cause
+    gain: Array  # the most that a Newton step along one direction would lower the loss
+    steepness: Array  # each gradient entry over its change in a nudge: the root mean square
+    is_flat: Array  # the gradient is the same further from zero
 
-    The test is more lenient for a method that is `at_rest` and can do no better, and grows
-    so for one that has long been gaining little.
+
+def tolerance(layout: Layout) -> float:
+    """The relative change of the parameters that is ignored. It leaves ten digits, or all."""
+    return max(2 * layout.eps, 1e-11)
+
+
+def spans(layout: Layout) -> bool:
+    """Whether there is a direction for each unknown, so that they measure the whole Hessian."""
+    return layout.size <= _MOST_DIRECTIONS
+
+
+def num_probes(layout: Layout) -> int:
+    return _NUDGES + min(layout.size, max(_num_stored(layout), 2))
+
+
+def examine(objective: Objective, centre: Point, floor: Floor, wanted: Array) -> Findings:
+    """Spends `num_probes` evaluations if `wanted`, and otherwise none.
+
+    The nudges find the curvature of each entry. In those units, conjugate directions take the
+    steep walls out one by one, until what is left is the slope along a valley's floor.
     """
-    return once_if(wanted, lambda _: _decide(objective, point, records, at_rest), jnp.bool_(False))
+    layout = objective.layout
+
+    def probe(carry: tuple[Array, Findings]) -> tuple[Array, Findings]:
+        # Tied to the index, or XLA would keep all that depends on the point alone in memory.
+        index, point = lax.optimization_barrier((carry[0], centre))
+        found, nudging = carry[1], index < _NUDGES
+        # The square root of eps balances rounding against the third derivative.
+        least = vec.scale(layout.eps**0.5, floor.sizes(point.x))
+        lengths = vec.select(index == 0, least, _lengthened(least, point, found))
+        nudge = vec.each(lambda length, x: length * _pattern(x, index), lengths, point.x)
+        move = vec.select(nudging, nudge, _fitted(found.secants.unexplored(point.grad), lengths))
+        trial = objective.evaluate(layout.round(vec.add(point.x, move)))
+        pair = Pair.between(point, vec.select(trial.finite, trial, point))
+        slope = vec.dot(pair.s, point.grad)
+
+        diagonal, steepness = _curvatures(found, point, least, lengths, pair)
+        measured = diagonal, steepness, pair.curvature == 0
+        known = found.secants.diagonal, found.steepness, found.is_flat
+        diagonal, steepness, is_flat = vec.select(nudging, measured, known)
+        secants = found.secants._replace(diagonal=diagonal).noting(pair, slope, ~nudging)
+
+        # The curvature that the move would meet if no entry's effect cancelled another's.
+        walls = vec.absolute_dot(pair.s, vec.each(jnp.divide, pair.s, diagonal))
+        of_tolerance = (index == 0) * walls * (tolerance(layout) ** 2 / layout.eps)
+        seen = noise_in(objective, point, trial, slope, slope + pair.curvature, is_short=True)
+        noise = jnp.maximum(found.noise, jnp.maximum(seen.astype(layout.dtype), of_tolerance))
+        # Between very steep walls the curvature is lost in rounding. With too many unknowns to
+        # span, the sign of such walls is a fall from far above them.
+        is_lost = abs(pair.curvature) < _CLEAR * layout.eps * walls
+        if not spans(layout):
+            fall = objective.fall(point.value)
+            is_lost |= (index == _NUDGES) & (fall * layout.eps > _CLEAR * walls)
+        gain = jnp.fmax(found.gain, _gain(point, slope, pair.curvature, is_lost, noise, layout.eps))
+        return index + 1, Findings(secants, noise, gain, steepness, is_flat)
+
+    secants = Secants.empty(centre, _num_stored(layout))
+    # Tied to `wanted`, or XLA would allocate these before the solve that they are to examine.
+    rows = vec.scale(wanted, secants.s)
+    unknown = vec.scale(wanted * jnp.finfo(layout.dtype).max, secants.diagonal)
+    secants = secants._replace(s=rows, y=rows, diagonal=unknown)
+    noise, zero = objective.noise(centre.value).astype(layout.dtype), jnp.zeros((), layout.dtype)
+    blank = Findings(secants, noise, zero, zero, jnp.bool_(False))
+    limit = jnp.where(wanted, num_probes(layout), 0)
+    return lax.while_loop(lambda carry: carry[0] < limit, probe, (jnp.int32(0), blank))[1]
 
 
-def _decide(objective: Objective, point: Point, records: Records, at_rest: Array) -> Array:
-    eps, nudge = objective.layout.eps, objective.layout.eps ** (1 / 3)
-    # A start of zero that is the answer already has shown no scale at all.
-    first = records.scales.first_value
-    scaleless = (records.first_size == 0) & (first - point.value <= objective.noise(first))
-    floor = records.scales.floor + scaleless
-    response = vec.scale(1 / nudge, _response(objective, point, nudge, floor))
+def _lengthened(lengths: Vector, point: Point, found: Findings) -> Vector:
+    """Far enough for the loss to feel. This gives units to an entry that tends to zero."""
 
-    # Entry by entry: the relative change of the point that would account for the gradient.
-    least = 0.1 * eps * vec.largest(response) + jnp.finfo(objective.layout.dtype).tiny
-    explained = vec.each(lambda g, r: jnp.abs(g) / (r + least), point.grad, response)
-    error = vec.norm(explained) / objective.layout.size**0.5
-    error = jnp.maximum(error, point.error / (vec.largest(response) + least))
-    waited = records.level_for / 3 + records.attempts / 6
-    limit = jnp.where(at_rest, 100, jnp.minimum(waited, 100))
-    limit *= negligible_move(objective)
-    small = (
-        (error <= jnp.minimum(limit, 0.1 * nudge))
-        & vec.is_finite(response)
-        & vec.is_finite(explained)
-    )
+    def lengthen(length: Array, inverse_curvature: Array, x: Array) -> Array:
+        felt = jnp.sqrt(_CLEAR * found.noise) * jnp.sqrt(inverse_curvature)
+        return jnp.maximum(length, jnp.minimum(felt, _LONGEST_NUDGE * jnp.maximum(abs(x), 1)))
 
-    # On the floor of a narrow valley the steep walls make any slope look small. There the
-    # slope is of the order of the loss itself, so we ask for rounding level and a mild start.
-    slope = vec.largest(vec.multiply(point.grad, point.x)) + floor * point.error
-    sloping = (slope > 0.03 * jnp.abs(point.value)) & (slope < 1e3 * jnp.abs(point.value))
-    rounded = (error <= negligible_move(objective)) & (
-        records.greatest_error <= 100 * vec.largest(response)
-    )
-    return small & (~sloping | rounded)
+    return vec.each(lengthen, lengths, found.secants.diagonal, point.x)
 
 
-def _response(objective: Objective, point: Point, nudge: float, floor: Array) -> Vector:
-    """The largest change of each gradient entry over the probes that stay finite."""
-
-    def probe(index: Array, response: Vector) -> Vector:
-        def nudged(x: Array) -> Array:
-            factor = nudge * _pattern(x, index)
-            # Spelt so that XLA finds nothing of parameter size to keep across the probes.
-            return x + jnp.sign(factor) * (jnp.abs(factor * x) + jnp.abs(factor) * floor)
-
-        trial = objective.evaluate(objective.layout.round(vec.each(nudged, point.x)))
-        changes = vec.each(lambda a, b: jnp.abs(a - b), trial.grad, point.grad)
-        return vec.select(trial.finite, vec.each(jnp.maximum, response, changes), response)
-
-    return lax.fori_loop(0, NUM_PROBES, probe, vec.zeros_like(point.grad))
+def _fitted(direction: Vector, lengths: Vector) -> Vector:
+    """The longest multiple of `direction` that moves no entry by more than its length."""
+    tiny = jnp.finfo(lengths[0].dtype).tiny
+    excess = vec.largest(vec.each(lambda d, length: d / (length + tiny), direction, lengths))
+    return vec.scale(vec.inverse_or_zero(excess), direction)
 
 
-def _pattern(like: Array, index: Array) -> Array:
-    """Irregular factors of size 0.5 to 1. The first two probes go opposite ways."""
-    last = (index == NUM_PROBES - 1).astype(jnp.uint32)
-    position = jnp.arange(like.size, dtype=jnp.uint32).reshape(like.shape)
-    bits = (position + 1 + (last * position >> 1) * 7919) * jnp.uint32(0x9E3779B1)
-    bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA6B)
-    flip = jnp.where(last, position, index.astype(jnp.uint32))
-    sign = 1 - 2 * (((bits >> 31) + flip) & 1).astype(like.dtype)
-    return sign * (0.5 + ((bits >> 8) & 255).astype(like.dtype) / 510)
+def _curvatures(
+    found: Findings, point: Point, least: Vector, lengths: Vector, nudge: Pair
+) -> tuple[Vector, Array]:
+    """The inverse curvatures after a nudge, and the steepness."""
+    limits = jnp.finfo(found.noise.dtype)
+
+    def change(y: Array, g: Array, least: Array, old: Array) -> Array:
+        """The largest so far, since in one nudge the other entries' effects may cancel."""
+        return jnp.maximum(jnp.maximum(abs(y), abs(g)), least / old + limits.tiny)
+
+    def inverse(length: Array, change: Array) -> Array:
+        # An entry that was not moved is next moved until its slope alone would be felt.
+        length = jnp.where(length > 0, length, _CLEAR * found.noise / change)
+        return jnp.clip(length / change, limits.tiny, limits.max)
+
+    changes = vec.each(change, nudge.y, point.grad, least, found.secants.diagonal)
+    ratios = vec.each(jnp.divide, point.grad, changes)
+    steepness = jnp.sqrt(vec.absolute_dot(ratios, ratios) / vec.size(ratios))
+    return vec.each(inverse, lengths, changes), steepness
+
+
+def _gain(
+    point: Point, slope: Array, curvature: Array, is_lost: Array, noise: Array, eps: float
+) -> Array:
+    """By a Newton step along a move, which ends when it has doubled the parameters."""
+    slope, curvature, loss = abs(slope), abs(curvature), abs(point.value).astype(slope.dtype)
+    doubling = slope / eps**0.5
+    newton = jnp.fmin(slope * (slope / curvature) / 2, doubling)
+    # Without a curvature, a slope that would take a tenth off the loss counts in full.
+    runs_on = is_lost & (doubling > loss / 10) & (loss > _CLEAR * noise)
+    return jnp.where(runs_on, doubling, newton)
+
+
+def _num_stored(layout: Layout) -> int:
+    return max(min(layout.size, _MOST_DIRECTIONS, _MOST_NUMBERS // layout.size), 1)
+
+
+def _pattern(x: Array, index: Array) -> Array:
+    """The multiple of its length by which each entry moves in nudge `index`."""
+    irregular = (1 - 2 * index).astype(x.dtype) * vec.scrambled(x, seed=index >> 1)
+    return jnp.where(index == _NUDGES - 1, 1 - 2 * (x < 0).astype(x.dtype), irregular)

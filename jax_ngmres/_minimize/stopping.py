@@ -1,21 +1,31 @@
-"""When `minimize` stops, and whether that is a success."""
+"""When `minimize` stops, and whether that is a success.
+
+The default rule has one principle: a point is a minimum if nothing is left to gain but noise. It
+lets the method run until it rests or is stuck, and then has `probe` measure both. If there is more
+to gain, the method goes on with the curvature just measured, for as long as that lowers the loss.
+"""
 
 import dataclasses
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jax_ngmres._minimize.probe import NUM_PROBES, is_stationary, negligible_move
+from jax_ngmres._minimize import probe
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
-from jax_ngmres._solve.result import PAUSED, RUNNING, Status
 from jax_ngmres._solve.rule import Rule, Verdict, first_status
-from jax_ngmres._solve.state import Records, Run
+from jax_ngmres._solve.state import Records, Run, State
+from jax_ngmres._solve.status import PAUSED, RUNNING, Status
 from jax_ngmres._trees import vector as vec
-from jax_ngmres.methods._method import Step
+from jax_ngmres._trees.vector import Vector
+from jax_ngmres.methods._method import Method, Step
 
-_SETTLED_STEPS = 3
-_LEVEL_STEPS = 24
+_RESTING_STEPS = 3  # one or two short steps are common on the way
+_STEPS_PER_ULP = 16  # steps and the jitter from rounding both grow with the condition number
+_LONG_SOLVE = 200  # attempts; a fitted model is at its answer by then, however small that is
+_LAST_DIGIT = 10  # times the noise may be left to gain, by a method that has tried twice
+_STEEPEST = 0.25  # on a kink the gradient is at least half of its change
+_PATIENCE = 15  # attempts without a record; four times that for a method whose loss may rise
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,7 +33,7 @@ class SmallGradient(Rule):
     """The gradient is within `tol`."""
 
     tol: Array | float
-    monotone: bool
+    method: Method
 
     def holds_at_start(self, error: Array) -> Array:
         return error <= self.tol
@@ -31,74 +41,128 @@ class SmallGradient(Rule):
     def judge(
         self, objective: Objective, old: Point, step: Step, records: Records, budget: Array
     ) -> Verdict:
-        new = step.point
-        records = records.after(objective, new)
-        # A method that ran out of evaluations has not shown that it is stuck.
-        stalled = (step.stuck & (budget > 0)) | records.out_of_patience(15 if self.monotone else 60)
-        limits = jnp.finfo(objective.layout.dtype)
-        abyss = jnp.minimum(2 * records.scales.first_value, -(float(limits.max) ** 0.5))
-        fled = (new.value < abyss) | records.grew_by(1 / float(limits.eps))
-        fell = new.error < 1e-3 * records.greatest_error
+        new, records = step.point, records.after(objective, step.point)
         status = first_status(
             ((new.error <= self.tol) & _no_worse(objective, new), Status.CONVERGED),
-            (records.ran_away() | (stalled & fled), Status.DIVERGED),
-            (stalled & fell, Status.PRECISION_LIMIT),
-            (stalled, Status.STALLED),
+            (records.ran_away(), Status.DIVERGED),
+            (_is_stuck(self.method, step, records, budget), _why_stuck(objective, new, records)),
         )
         return Verdict(status, step, records)
 
 
-class NegligibleGradient(SmallGradient):
-    """The default: once the iterates have come to rest, probes decide if the gradient is nil."""
+@dataclasses.dataclass(frozen=True)
+class NothingToGain(Rule):
+    """The default: the iterates are at rest, and a Newton step would gain only noise."""
 
-    reviews = True
+    method: Method
+    start: Vector
+
+    def holds_at_start(self, error: Array) -> Array:
+        return error == 0
+
+    def first_memo(self, point: Point) -> Array:
+        """The loss at the last review."""
+        return jnp.full_like(point.value, jnp.inf)
 
     def judge(
         self, objective: Objective, old: Point, step: Step, records: Records, budget: Array
     ) -> Verdict:
-        status, step, records = super().judge(objective, old, step, records, budget)
-        move = records.scales.relative(vec.subtract(step.point.x, old.x), old.x)
-        no_gain = old.value - step.point.value <= objective.noise(old.value, cancelling=True)
-        negligible = no_gain & (move <= negligible_move(objective))
-        count = jnp.where(negligible, records.settled + 1, jnp.minimum(records.settled, 0))
-        records = records._replace(settled=count)
+        new, layout = step.point, objective.layout
+        sizes = self._floor(objective, old, records, records.attempts > _LONG_SOLVE).sizes(old.x)
+        move = old.share_of(vec.subtract(new.x, old.x), sizes)
+        jitter = records.attempts.astype(move.dtype) * (layout.eps / _STEPS_PER_ULP)
+        negligible = move <= jnp.maximum(probe.tolerance(layout), jitter)
+        resting = lax.select(negligible, records.settled + 1, jnp.minimum(records.settled, 0))
+        records = records.after(objective, new)._replace(settled=resting)
+
+        # A gradient of zero is proof enough, unless it faded away and may have underflowed:
+        # below the rounding of the greatest while the steps were long, or to the square of that.
+        fading = jnp.where(move > layout.eps**0.5, layout.eps, layout.eps**2)
+        is_zero, faded = new.error == 0, old.error <= fading * records.greatest_error
         # If the very first step changes nothing, the start may be the answer: look at that.
-        needless = negligible & (records.attempts == 1) & step.moved & (budget >= NUM_PROBES)
-        step = step._replace(
-            point=vec.select(needless, old, step.point), moved=step.moved & ~needless
+        needless = negligible & (records.attempts == 1)
+        is_stuck = _is_stuck(self.method, step, records, budget)
+        status = first_status(
+            (is_zero & ~faded & ~needless & _no_worse(objective, new), Status.CONVERGED),
+            (records.ran_away(), Status.DIVERGED),
+            (is_zero | needless | is_stuck | (resting >= _RESTING_STEPS), PAUSED),
         )
-        # Parameters can drift along flat directions for long after the loss has levelled.
-        level = records.level_for % _LEVEL_STEPS == _LEVEL_STEPS - 1
-        pause = needless | ((status == RUNNING) & (_is_settled(records) | level))
-        return Verdict(jnp.where(pause, PAUSED, status), step, records)
+        step = step._replace(point=vec.select(needless, old, new), moved=step.moved & ~needless)
+        return Verdict(status, step, records)
 
     def review(self, objective: Objective, run: Run, budget: Array) -> Run:
-        point, records = run.state.point, run.state.records
-        stalled = (run.status == Status.STALLED) | (run.status == Status.PRECISION_LIMIT)
-        settled = _is_settled(records)
-        probed = (stalled | (run.status == PAUSED)) & (budget >= NUM_PROBES)
-        stationary = is_stationary(objective, point, records, probed, stalled | settled)
+        point, best, memory, records = run.state
+        objective = objective._replace(measured_noise=None)  # the probes measure it afresh
+        cost = probe.num_probes(objective.layout)
+        paused = run.status == PAUSED
+        point = point if best is None else vec.select(paused, best, point)
+        probed = paused & (budget >= cost)
+        is_repeat = run.memo < jnp.inf
+        floor = self._floor(objective, point, records, is_repeat | (records.attempts > _LONG_SOLVE))
+        found = probe.examine(objective, point, floor, probed)
+
+        in_vain = point.value >= run.memo - objective.noise(point.value)
+        is_minimum = (
+            (found.gain <= found.noise * jnp.where(in_vain, _LAST_DIGIT, 1))
+            & (found.steepness <= _STEEPEST)
+            & _no_worse(objective, point)
+        )
+        limits = jnp.finfo(objective.layout.dtype)
+        has_underflowed = point.error < limits.tiny / limits.eps
         status = first_status(
-            (stationary & _no_worse(objective, point), Status.CONVERGED),
-            (stalled & ~probed, Status.MAX_EVALS),
-            (run.status != PAUSED, run.status),
+            (~paused, run.status),
+            (~probed, Status.MAX_EVALS),
+            (has_underflowed & found.is_flat, Status.DIVERGED),
+            (is_minimum, Status.CONVERGED),
+            (in_vain, _why_stuck(objective, point, records)),
         )
-        # After a false alarm, wait longer before the next.
-        wait = jnp.where(settled, -records.attempts // 2 - _SETTLED_STEPS, records.settled)
-        records = records._replace(settled=jnp.where(probed, wait, records.settled))
+
+        # After a false alarm the method goes on with what was measured, and is given time.
+        again = status == RUNNING
+        # A whole Hessian is also worth more to a later solve than the last steps' noise.
+        adopt = probed if probe.spans(objective.layout) else again
+        memory = self.method._restart(memory, found.secants, adopt)
+        records = records._replace(
+            settled=jnp.where(again, -(records.attempts >> 3), records.settled),
+            idle_for=records.idle_for * ~again,
+        )
         return run._replace(
-            state=run.state._replace(records=records),
+            state=State(point, best, memory, records),
             status=status,
-            num_evals=run.num_evals + jnp.int32(NUM_PROBES) * probed,
+            num_evals=run.num_evals + jnp.int32(cost) * probed,
+            memo=point.value,
         )
 
+    def _floor(
+        self, objective: Objective, point: Point, records: Records, is_slow: Array
+    ) -> probe.Floor:
+        """Tiny, so that a tiny answer is found. But all of x can shrink for ever, and slowly."""
+        share = probe.tolerance(objective.layout)
+        unit = jnp.maximum(records.first_size, 1)
+        in_use = vec.each(lambda x, g: x * jnp.sign(g), point.x, point.grad)
+        has_shrunk = vec.largest(in_use) * unit < share**0.5 * records.first_size
+        return probe.Floor(self.start, jnp.maximum(0.1 * (has_shrunk & is_slow) / unit, share))
 
-def rule_for(tol: Array | None, monotone: bool) -> Rule:
-    return NegligibleGradient(0.0, monotone) if tol is None else SmallGradient(tol, monotone)
+
+def rule_for(tol: Array | None, method: Method, start: Vector) -> Rule:
+    return NothingToGain(method, start) if tol is None else SmallGradient(tol, method)
 
 
-def _is_settled(records: Records) -> Array:
-    return records.settled >= jnp.clip(records.attempts, 1, _SETTLED_STEPS)
+def _is_stuck(method: Method, step: Step, records: Records, budget: Array) -> Array:
+    patience = _PATIENCE if method._monotone else 4 * _PATIENCE
+    # A method that ran out of evaluations has not shown that it is stuck.
+    return (step.stuck & (budget > 0)) | records.out_of_patience(patience)
+
+
+def _why_stuck(objective: Objective, point: Point, records: Records) -> Array:
+    limits = jnp.finfo(objective.layout.dtype)
+    far_below = jnp.minimum(2 * records.scales.first_value, -(float(limits.max) ** 0.5))
+    return first_status(
+        ((point.value < far_below) | records.grew_by(1 / float(limits.eps)), Status.DIVERGED),
+        # A wrong gradient or a kink stops a solve before the gradient has fallen this far.
+        (point.error < 1e-3 * records.greatest_error, Status.PRECISION_LIMIT),
+        (jnp.bool_(True), Status.STALLED),
+    )
 
 
 def _no_worse(objective: Objective, point: Point) -> Array:

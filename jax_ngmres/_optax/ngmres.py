@@ -164,12 +164,23 @@ def _first_move(
     def attempt(carry: tuple[Step, Array]) -> tuple[Step, Array]:
         last, attempts = carry
         memory = method._resume(point, last.memory)
-        step = method._step(objective, point, memory, jnp.int32(check.NO_LIMIT))
+        step = method._step(
+            objective._replace(measured_noise=last.noise), point, memory, jnp.int32(check.NO_LIMIT)
+        )
         return step._replace(num_evals=last.num_evals + step.num_evals), attempts + 1
 
     def unfinished(carry: tuple[Step, Array]) -> Array:
         return ~carry[0].moved & ~carry[0].stuck & (carry[1] < _MAX_ATTEMPTS)
 
     no = jnp.bool_(False)
-    blank = Step(point, memory, jnp.int32(0), jnp.zeros_like(point.value), no, no, ~usable)
+    blank = Step(
+        point,
+        memory,
+        jnp.int32(0),
+        jnp.zeros_like(point.value),
+        no,
+        no,
+        ~usable,
+        objective.measured_noise,
+    )
     return while_loop(unfinished, attempt, (blank, jnp.int32(0)))[0]

@@ -50,5 +50,6 @@ def objective_of(loss: Closed, layout: Layout, params: PyTree, args: tuple[Any, 
         scales=Scales.blank(),
         params=params,
         args=args,
+        measured_noise=jnp.zeros((), jnp.promote_types(layout.dtype, loss.output[0].dtype)),
         loss=lambda unknowns: loss.function(unknowns, captured)[0],
     )

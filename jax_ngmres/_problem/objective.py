@@ -11,7 +11,7 @@ from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree
 from jax_ngmres._trees.vector import Vector
 
-_NOISE_ULPS = 8
+_NOISE_ULPS = 8  # the least that any loss is taken to have: a few roundings of its value
 
 
 def _absent(*_: Any) -> Any:
@@ -29,12 +29,13 @@ class Objective(NamedTuple):
     # For preconditioners that work on the user's tree: the loss of its unknown leaves.
     loss: Callable[[PyTree], Array] = _absent
     args: tuple[Any, ...] = ()
+    measured_noise: Array | None = None  # by the latest searches
 
-    def noise(self, value: Array, cancelling: Array | bool = False) -> Array:
-        """How far rounding alone may move a loss near `value`.
+    def noise(self, value: Array) -> Array:
+        """How far rounding alone may move a loss near `value`."""
+        least = _NOISE_ULPS * self.value_eps * jnp.abs(value)
+        return least if self.measured_noise is None else jnp.maximum(least, self.measured_noise)
 
-        A small loss is often a difference of large terms. With `cancelling` those are allowed
-        for, taking the fall since the start as their size.
-        """
-        fall = jnp.where(cancelling, jnp.abs(self.scales.first_value - value), 0)
-        return self.value_eps * (_NOISE_ULPS * jnp.abs(value) + fall)
+    def fall(self, value: Array) -> Array:
+        """Since the start. A small loss is often a difference of terms as large as that."""
+        return jnp.abs(self.scales.first_value - value)

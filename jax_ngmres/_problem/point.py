@@ -28,6 +28,11 @@ class Point(NamedTuple):
     def finite(self) -> Array:
         return jnp.isfinite(self.value) & vec.is_finite(self.grad)
 
+    def share_of(self, move: Vector, sizes: Vector) -> Array:
+        """`move` relative to `sizes`, weighing each entry by its slope. That has no units."""
+        moved, whole = vec.absolute_dot(self.grad, move), vec.absolute_dot(self.grad, sizes)
+        return moved / (whole + jnp.finfo(whole.dtype).tiny)
+
 
 class Scales(NamedTuple):
     """The problem's own units, which stand in for absolute thresholds."""

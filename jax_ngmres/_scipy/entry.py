@@ -12,7 +12,7 @@ from jax_ngmres._arguments import checks as check
 from jax_ngmres._minimize import minimize
 from jax_ngmres._scipy.numpy_loss import NumpyFunction, bridged
 from jax_ngmres._solve.monitor import Progress
-from jax_ngmres._solve.result import Status
+from jax_ngmres._solve.status import Status
 from jax_ngmres.methods._fused import DEFAULT_METHOD
 from jax_ngmres.methods._method import Method
 
@@ -106,6 +106,7 @@ def scipy_method(
     status = Status(int(result.status))
     message = result.message.replace("max_steps", "maxiter").replace("max_evals", "maxfun")
     message = message.replace("resume with `state=result.state`", "start again from `result.x`")
+    message = message.replace(" To stop when the loss levels off, set `loss_tol`.", "")
     if disp:
         print(message)
     return OptimizeResult(

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jax_ngmres._runtime import host
+from jax_ngmres._scipy.differences import Differences
 from jax_ngmres._solve.monitor import Progress
 
 
@@ -18,14 +19,18 @@ class NumpyFunction:
     def __init__(self, fun: Callable[..., Any], jac: Any, args: Any) -> None:
         self._fun, self._jac = fun, jac
         self._args = args if isinstance(args, tuple) else (args,)
+        self._differences = Differences(lambda x: _scalar(self._call(x)))
         self.num_calls = 0
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         if self._jac is True:
             value, grad = self._call(x)
         else:
-            value = self._call(x)
-            grad = self._jac(x.copy(), *self._args) if callable(self._jac) else self._differences(x)
+            value = _scalar(self._call(x))
+            if callable(self._jac):
+                grad = self._jac(x.copy(), *self._args)
+            else:
+                grad = self._differences.gradient(x, value)
         if np.size(grad) != x.size:
             raise ValueError(f"`jac` must return {x.size} numbers, not shape {np.shape(grad)}.")
         return _scalar(value), np.asarray(grad, float).ravel()
@@ -33,20 +38,6 @@ class NumpyFunction:
     def _call(self, x: np.ndarray) -> Any:
         self.num_calls += 1
         return self._fun(x.copy(), *self._args)
-
-    def _differences(self, x: np.ndarray) -> np.ndarray:
-        """Central, or one-sided where the other side is not finite."""
-        grad = np.empty_like(x)
-        for i, width in enumerate(np.finfo(float).eps ** (1 / 3) * np.maximum(abs(x), 0.01)):
-            ends = []
-            for end in (x[i] - width, x[i] + width):
-                moved = x.copy()
-                moved[i] = end
-                value = _scalar(self._call(moved))
-                ends.append((end, value) if np.isfinite(value) else (x[i], _scalar(self._call(x))))
-            (a, at_a), (b, at_b) = ends
-            grad[i] = (at_b - at_a) / (b - a) if b > a else np.nan
-        return grad
 
 
 class Bridge:

@@ -1,6 +1,6 @@
 """A strong-Wolfe line search on vectors, in one `lax.while_loop`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime.loops import while_loop
 from jax_ngmres._search.more_thuente import Interval, Sample, narrow
+from jax_ngmres._search.noise import noise_in, remembered, short_step
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 
@@ -21,6 +22,7 @@ class Search(NamedTuple):
     step: Array
     num_evals: Array
     slope: Array  # at the start
+    noise: Any = 0.0  # of the loss, as last measured
 
     @property
     def moved(self) -> Array:
@@ -44,8 +46,8 @@ def line_search(
 ) -> Search:
     """Searches from step 1. Evaluates nothing unless `direction` descends.
 
-    Where the loss changes by no more than its rounding error, the change is taken from the
-    slopes instead, which stay accurate much longer.
+    The loss's change is predicted from the slopes by the trapezoid rule, which stays accurate
+    long after the values have stopped telling. Where the two differ by noise, the slopes count.
     """
     dtype = start.value.dtype
     slope = vec.dot(start.grad, direction).astype(dtype)
@@ -60,40 +62,47 @@ def line_search(
         new_slope = vec.dot(trial.grad, direction).astype(dtype)
         admissible = jnp.isfinite(trial.value + new_slope) & (trial.value <= ceiling)
 
-        def rise(cancelling: Array | bool) -> Array:
-            measured, trapezoid = trial.value - start.value, step * (slope + new_slope) / 2
-            blurred = jnp.abs(measured - trapezoid) <= objective.noise(start.value, cancelling)
-            return jnp.where(blurred, trapezoid, measured)
+        measured, trapezoid = trial.value - start.value, step * (slope + new_slope) / 2
+        misfit = jnp.abs(measured - trapezoid)
+        blurred = misfit <= jnp.maximum(search.noise, objective.noise(start.value))
 
         def wolfe(rise: Array, c2: float) -> Array:
             return admissible & (rise <= c1 * step * slope) & (jnp.abs(new_slope) <= -c2 * slope)
 
-        def reconsider() -> tuple[Array, _Plan]:
-            reach = objective.scales.relative(direction, start.x)
-            sample = Sample(step, rise(step * reach <= 4 * objective.value_eps**0.5), new_slope)
+        def reconsider() -> tuple[Array, Array, _Plan]:
+            reach = start.share_of(direction, start.x)
+            is_short = step * reach <= short_step(objective)
+            seen = noise_in(objective, start, trial, step * slope, step * new_slope, is_short)
+            sample = Sample(step, jnp.where(blurred | (seen > 0), trapezoid, measured), new_slope)
             is_new = vec.differ(trial.x, search.point.x)
             accepted = wolfe(sample.rise, c2)
             # Short of acceptance, keep a trial that is lower by its value or by its slopes.
             lower = admissible & (trial.value < search.point.value)
             lower |= wolfe(sample.rise, 0.9) & (sample.rise < plan.interval.best.rise)
-            # In a bracket that rounding blurs, further trials only sample noise.
-            blurred = ~is_new | (plan.interval.width * reach <= 8 * objective.layout.eps)
-            futile = plan.futile + (plan.interval.bracketed & blurred)
+            # In a bracket that spans only rounding error, further trials only sample noise.
+            narrow_enough = ~is_new | (plan.interval.width * reach <= 8 * objective.layout.eps)
+            futile = plan.futile + (plan.interval.bracketed & narrow_enough)
             interval = narrow(plan.interval, sample, c1 * slope)
             done = accepted | (futile >= _MAX_FUTILE_TRIALS) | (interval.trial == step)
-            return is_new & (accepted | lower), _Plan(interval, futile, done)
+            return is_new & (accepted | lower), seen, _Plan(interval, futile, done)
 
-        def accept() -> tuple[Array, _Plan]:
-            return jnp.bool_(True), jax.tree.map(jnp.ones_like, plan)  # `done`; the rest is unused
+        def accept() -> tuple[Array, Array, _Plan]:
+            done = jax.tree.map(jnp.ones_like, plan)  # its other fields are unused
+            return jnp.bool_(True), jnp.zeros_like(misfit), done
 
-        keep, new_plan = lax.cond(wolfe(rise(False), c2), accept, reconsider)
+        acceptable = wolfe(jnp.where(blurred, trapezoid, measured), c2)
+        keep, seen, new_plan = lax.cond(acceptable, accept, reconsider)
         point, kept_step = vec.select(keep, (trial, step), (search.point, search.step))
-        return Search(point, kept_step, search.num_evals + 1, slope), new_plan
+        noise = remembered(
+            search.noise, jnp.where(blurred, misfit, seen), point.value - start.value
+        )
+        return Search(point, kept_step, search.num_evals + 1, slope, noise), new_plan
 
     def unfinished(carry: tuple[Search, _Plan]) -> Array:
         return ~carry[1].done & (carry[0].num_evals < max_evals)
 
+    noise = jnp.zeros_like(slope) if objective.measured_noise is None else objective.measured_noise
     descends = (slope < 0) & jnp.isfinite(slope)
     plan = _Plan(Interval.start(slope, jnp.ones_like(slope)), jnp.int32(0), ~descends)
-    search = Search(start, jnp.zeros_like(slope), jnp.int32(0), slope)
+    search = Search(start, jnp.zeros_like(slope), jnp.int32(0), slope, noise)
     return while_loop(unfinished, try_step, (search, plan))[0]

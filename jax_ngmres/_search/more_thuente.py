@@ -71,8 +71,11 @@ def narrow(interval: Interval, new: Sample, required_slope: Array) -> Interval:
     )
 
     retreat = interval.best.step + _BACK_OFF * (new.step - interval.best.step)
-    finite = jnp.isfinite(new.rise) & jnp.isfinite(new.slope)
-    return select(finite, narrowed, interval._replace(trial=retreat, wall=new.step))
+    # A rise so steep that the next trial rounds to the best step says no more than infinity does.
+    eps, origin = jnp.finfo(trial.dtype).eps, interval.best.step
+    towering = higher & (jnp.abs(trial - origin) <= 8 * eps * jnp.abs(new.step - origin))
+    usable = jnp.isfinite(new.rise) & jnp.isfinite(new.slope) & ~towering
+    return select(usable, narrowed, interval._replace(trial=retreat, wall=new.step))
 
 
 def _interpolate(

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jax_ngmres._arguments import checks as check
 from jax_ngmres._problem.objective import Objective
@@ -11,9 +11,9 @@ from jax_ngmres._problem.point import Point, Scales
 from jax_ngmres._runtime.loops import while_loop
 from jax_ngmres._solve import history
 from jax_ngmres._solve.monitor import Monitor, Progress, monitor_for
-from jax_ngmres._solve.result import PAUSED, RUNNING, Status
 from jax_ngmres._solve.rule import Rule, first_status
-from jax_ngmres._solve.state import Records, Run, State
+from jax_ngmres._solve.state import Level, Records, Run, State
+from jax_ngmres._solve.status import PAUSED, RUNNING, Status
 from jax_ngmres._trees import vector as vec
 from jax_ngmres.methods._method import Step
 
@@ -29,6 +29,7 @@ class Stepper(Protocol):
 
 
 class Options(NamedTuple):
+    loss_tol: Any
     max_steps: Any
     max_evals: Any
     history_length: int | None
@@ -36,7 +37,13 @@ class Options(NamedTuple):
 
     @classmethod
     def checked(
-        cls, max_steps: Any, max_evals: Any, history: bool, progress: bool, callback: Any
+        cls,
+        loss_tol: Any,
+        max_steps: Any,
+        max_evals: Any,
+        history: bool,
+        progress: bool,
+        callback: Any,
     ) -> "Options":
         check.count("max_steps", max_steps, 0)
         if max_evals is not None:
@@ -47,7 +54,13 @@ class Options(NamedTuple):
             check.history_length(max_steps)
         length = int(max_steps) + 1 if history else None
         monitor = monitor_for(bool(progress), callback)
-        return cls(check.as_int32(max_steps), check.as_int32(max_evals), length, monitor)
+        return cls(
+            check.tolerance("loss_tol", loss_tol),
+            check.as_int32(max_steps),
+            check.as_int32(max_evals),
+            length,
+            monitor,
+        )
 
 
 def start(objective: Objective, method: Stepper, point: Point) -> State:
@@ -60,7 +73,7 @@ def start(objective: Objective, method: Stepper, point: Point) -> State:
 
 def drive(objective: Objective, method: Stepper, rule: Rule, state: State, options: Options) -> Run:
     """Runs from `state`, whose point counts as one evaluation."""
-    monitor = options.monitor
+    monitor, loss_tol = options.monitor, lax.stop_gradient(options.loss_tol)
 
     def within_budget(run: Run) -> Run:
         spent = first_status(
@@ -74,24 +87,31 @@ def drive(objective: Objective, method: Stepper, rule: Rule, state: State, optio
         params = objective.layout.unpack(point.x, objective.params)
         return Progress(params, point.value, point.error, run.num_steps, run.num_evals)
 
+    def as_known(run: Run) -> Objective:
+        return objective._replace(scales=run.state.records.scales, measured_noise=run.noise)
+
     def attempt(run: Run) -> Run:
         point, best, memory, records = run.state
-        scaled = objective._replace(scales=records.scales)
+        scaled = as_known(run)
         # Under `vmap` a finished lane steps on, and must not hold the others up in a search.
         was_running = is_running(run)
         budget = jnp.where(was_running, options.max_evals - run.num_evals, 0)
         step = method._step(scaled, point, memory, budget)
         status, step, records = rule.judge(scaled, point, step, records, budget - step.num_evals)
         if best is not None:
-            level = jnp.minimum(best.value + scaled.noise(best.value), records.scales.first_value)
-            best = vec.select(step.point.value <= level, step.point, best)
+            bar = jnp.minimum(best.value + scaled.noise(best.value), records.scales.first_value)
+            best = vec.select(step.point.value <= bar, step.point, best)
 
         run = run._replace(
             state=State(step.point, best, step.memory, records),
             status=status,
             num_steps=run.num_steps + step.moved,
             num_evals=run.num_evals + step.num_evals,
+            noise=step.noise,
         )
+        if run.level is not None:
+            level = run.level.after(step.point.value, step.moved, loss_tol)
+            run = _ended(run._replace(level=level), level.is_kept, Status.CONVERGED)
         if run.history is not None:
             entry = history.entry(progress(run), step.length, step.restarted)
             run = run._replace(history=history.write(run.history, run.num_steps, entry, step.moved))
@@ -99,10 +119,7 @@ def drive(objective: Objective, method: Stepper, rule: Rule, state: State, optio
             stop, report_at = monitor.report(
                 progress(run), options.max_steps, run.report_at, was_running & step.moved
             )
-            status = jnp.where(
-                stop & ((status == RUNNING) | (status == PAUSED)), Status.STOPPED, status
-            )
-            run = run._replace(status=status.astype(jnp.int32), report_at=report_at)
+            run = _ended(run._replace(report_at=report_at), stop, Status.STOPPED)
         return within_budget(run)
 
     def is_running(run: Run) -> Array:
@@ -110,21 +127,37 @@ def drive(objective: Objective, method: Stepper, rule: Rule, state: State, optio
 
     def run_and_review(run: Run) -> Run:
         run = while_loop(is_running, attempt, run)
-        scaled = objective._replace(scales=run.state.records.scales)
-        return within_budget(rule.review(scaled, run, options.max_evals - run.num_evals))
+        return within_budget(rule.review(as_known(run), run, options.max_evals - run.num_evals))
 
     status = first_status(
         (~state.point.finite, Status.NON_FINITE),
         (rule.holds_at_start(state.point.error), Status.CONVERGED),
     )
     run = Run(
-        state, status, jnp.int32(0), jnp.int32(1), None, None if monitor is None else jnp.int32(0)
+        state,
+        status,
+        num_steps=jnp.int32(0),
+        num_evals=jnp.int32(1),
+        history=None,
+        report_at=None if monitor is None else jnp.int32(0),
+        noise=objective.measured_noise,
+        memo=rule.first_memo(state.point),
+        level=None if loss_tol is None else Level(state.point.value, jnp.int32(0)),
     )
     if options.history_length is not None:
         run = run._replace(history=history.begin(progress(run), options.history_length))
-    run = while_loop(is_running, run_and_review if rule.reviews else attempt, within_budget(run))
+    if run.memo is None:
+        run = while_loop(is_running, attempt, within_budget(run))
+    else:
+        run = lax.while_loop(is_running, run_and_review, within_budget(run))
     if run.history is not None:
         run = run._replace(history=history.finish(run.history, run.num_steps, run.num_evals))
     if monitor is not None:
         run = run._replace(status=monitor.finish(progress(run), options.max_steps, run.status))
     return run
+
+
+def _ended(run: Run, wanted: Array, status: Status) -> Run:
+    """With `status` if `wanted`, unless the run has ended already."""
+    unfinished = (run.status == RUNNING) | (run.status == PAUSED)
+    return run._replace(status=jnp.where(wanted & unfinished, jnp.int32(status), run.status))

@@ -1,7 +1,6 @@
 """What a solve returns."""
 
 import dataclasses
-import enum
 from typing import Any
 
 import jax
@@ -10,76 +9,17 @@ import numpy as np
 from jax import Array
 
 from jax_ngmres._solve.history import History
+from jax_ngmres._solve.messages import LEVELLED, Circumstances, message
+from jax_ngmres._solve.status import Status
 from jax_ngmres._trees.leaves import PyTree, is_array, is_traced
 from jax_ngmres._trees.vector import largest
 
-RUNNING, PAUSED = -1, -2  # never returned
 
+@dataclasses.dataclass(frozen=True)
+class Asked:
+    """What the advice in a message depends on. It is no part of a result's pytree structure."""
 
-class Status(enum.IntEnum):
-    """Why a solve ended. Only `CONVERGED` is a success.
-
-    Example:
-        >>> result = ng.minimize(lambda x: (x - 2) ** 4, 0.0, max_steps=1)
-        >>> ng.Status(int(result.status)).name
-        'MAX_STEPS'
-    """
-
-    CONVERGED = 0
-    MAX_STEPS = 1
-    MAX_EVALS = 2
-    PRECISION_LIMIT = 3
-    STALLED = 4
-    NON_FINITE = 5
-    DIVERGED = 6
-    STOPPED = 7
-
-
-_MESSAGES = {
-    Status.CONVERGED: "Converged: the gradient meets the tolerance.",
-    Status.MAX_STEPS: (
-        "Reached `max_steps`. Raise it, or resume with `state=result.state`. If the loss never "
-        "levels off, it may be unbounded below."
-    ),
-    Status.MAX_EVALS: "Reached `max_evals`. Raise it, or resume with `state=result.state`.",
-    Status.PRECISION_LIMIT: (
-        "Rounding error stopped progress before the tolerance was met. Raise `tol`, rescale the "
-        "problem, or use float64."
-    ),
-    Status.STALLED: (
-        "No step lowers the loss, though the gradient is not small. Likely causes: a wrong "
-        "gradient (check any `custom_vjp` or `stop_gradient`), a loss that is not smooth, not "
-        "finite or unbounded nearby, or a start already at the limit of precision."
-    ),
-    Status.NON_FINITE: (
-        "The loss or its gradient is not finite (NaN or infinite) at the start. Check the data, "
-        "and start away from points where `log`, `sqrt` or a norm is singular."
-    ),
-    Status.DIVERGED: (
-        "The iterates or the loss ran away: the loss is probably unbounded below. Check its sign, "
-        "or add a regulariser."
-    ),
-    Status.STOPPED: "Stopped by `callback`.",
-}
-_FIXED_POINT_MESSAGES = _MESSAGES | {
-    Status.CONVERGED: (
-        "Converged to a fixed point: `step` moves it by no more than the tolerance. It is a "
-        "minimum only if the fixed points of `step` are."
-    ),
-    Status.MAX_STEPS: (
-        "Reached `max_steps`. Raise it, or resume with `state=result.state`. If the residual "
-        "never falls, `step` may have no fixed point."
-    ),
-    Status.STALLED: (
-        "Neither the residual nor the loss is falling. `step` may have no fixed point, or may "
-        "cycle or be random. If it overshoots, damp it."
-    ),
-    Status.NON_FINITE: (
-        "`step` or `loss` gave a result that is not finite (NaN or infinite) without any "
-        "extrapolation. Check the data and the start; in `cp`, hide missing entries with `mask`."
-    ),
-    Status.DIVERGED: "The iterates ran away. `step` may have no fixed point, or may need damping.",
-}
+    has_tol: bool = dataclasses.field(default=True, compare=False)
 
 
 class Outcome:
@@ -87,6 +27,12 @@ class Outcome:
 
     status: Array
     _fixed_point: bool
+    _levelled: Array | None
+    _asked: Asked
+
+    @property
+    def _dtype(self) -> Any:
+        raise NotImplementedError
 
     @property
     def success(self) -> Array:
@@ -98,8 +44,15 @@ class Outcome:
         """What happened and what to try; under `vmap`, a list with one for each lane."""
         if is_traced(self.status):
             raise TypeError("`message` is text: read it outside `jit`, or use `status` here.")
-        messages = _FIXED_POINT_MESSAGES if self._fixed_point else _MESSAGES
-        return np.array([messages[status] for status in Status])[np.asarray(self.status)].tolist()
+        run = Circumstances(
+            fixed_point=self._fixed_point,
+            has_tol=self._asked.has_tol,
+            has_loss_tol=self._levelled is not None,
+            is_float64=self._dtype == np.float64,
+            can_resume=hasattr(self, "state"),
+        )
+        texts = np.array([message(status, run) for status in Status])[np.asarray(self.status)]
+        return np.where(self._levelled is not None and self._levelled, LEVELLED, texts).tolist()
 
     def _describe(self, **fields: Any) -> str:
         lines = {name: _summary(value) for name, value in fields.items()}
@@ -133,7 +86,7 @@ class Result(Outcome):
     Example:
         >>> result = ng.minimize(lambda x: (x - 2) ** 2, 0.0)
         >>> bool(result.success), result.message
-        (True, 'Converged: the gradient meets the tolerance.')
+        (True, 'Converged: there is nothing left to gain.')
     """
 
     params: PyTree
@@ -147,6 +100,12 @@ class Result(Outcome):
     history: History | None
     state: Any
     _fixed_point: bool = dataclasses.field(default=False, metadata={"static": True})
+    _levelled: Array | None = None  # whether `loss_tol` ended it, if one was given
+    _asked: Asked = dataclasses.field(default=Asked(), metadata={"static": True})
+
+    @property
+    def _dtype(self) -> Any:
+        return self.value.dtype
 
     def __repr__(self) -> str:
         fields = {"value": self.value, "num_steps": self.num_steps, "num_evals": self.num_evals}

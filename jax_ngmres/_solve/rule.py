@@ -1,15 +1,15 @@
 """The contract between a stopping rule and the driver."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
-from jax_ngmres._solve.result import RUNNING, Status
 from jax_ngmres._solve.state import Records, Run
+from jax_ngmres._solve.status import RUNNING
 from jax_ngmres.methods._method import Step
 
 
@@ -22,7 +22,9 @@ class Verdict(NamedTuple):
 class Rule(abc.ABC):
     """Decides when a solve is over, budgets apart."""
 
-    reviews = False  # whether it may pause the loop, and has a `review` for every stop
+    def first_memo(self, point: Point) -> Any:
+        """What `review` remembers, at first. None for a rule that never pauses the loop."""
+        return None
 
     @abc.abstractmethod
     def holds_at_start(self, error: Array) -> Array: ...
@@ -38,9 +40,9 @@ class Rule(abc.ABC):
         return run
 
 
-def first_status(*cases: tuple[Array, Status | Array]) -> Array:
+def first_status(*cases: tuple[Array, int | Array]) -> Array:
     """The status of the first case that holds, else `RUNNING`."""
     status = jnp.int32(RUNNING)
     for holds, candidate in reversed(cases):
-        status = jnp.where(holds, jnp.int32(candidate), status)
+        status = lax.select(holds, jnp.int32(candidate), status)
     return status

@@ -8,8 +8,10 @@ from jax import Array
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point, Scales
 from jax_ngmres._solve.history import History
-from jax_ngmres._solve.result import Status
+from jax_ngmres._solve.status import Status
 from jax_ngmres._trees import vector as vec
+
+_LEVEL_STEPS = 5  # for `loss_tol`: one or two idle steps are common on the way
 
 
 class Records(NamedTuple):
@@ -66,6 +68,21 @@ class State(NamedTuple):
     records: Records
 
 
+class Level(NamedTuple):
+    """A value that the loss has stayed near, and for how many steps."""
+
+    value: Array
+    steps: Array
+
+    def after(self, value: Array, moved: Array, loss_tol: Array) -> "Level":
+        near = jnp.abs(value - self.value) < loss_tol * jnp.abs(value)
+        return vec.select(near, Level(self.value, self.steps + moved), Level(value, jnp.int32(0)))
+
+    @property
+    def is_kept(self) -> Array:
+        return self.steps >= _LEVEL_STEPS
+
+
 class Run(NamedTuple):
     state: State
     status: Array
@@ -73,8 +90,23 @@ class Run(NamedTuple):
     num_evals: Array
     history: History | None
     report_at: Array | None
+    noise: Array | None  # of the loss; each call measures it anew
+    memo: Any  # the stopping rule's
+    level: Level | None  # only with a `loss_tol`
+
+    @property
+    def levelled(self) -> Array | None:
+        """Whether it was `loss_tol` that ended the run."""
+        return (
+            None if self.level is None else self.level.is_kept & (self.status == Status.CONVERGED)
+        )
+
+    @property
+    def met_tolerance(self) -> Array:
+        converged = self.status == Status.CONVERGED
+        return converged if self.level is None else converged & ~self.level.is_kept
 
     @property
     def answer(self) -> Point:
         point, best = self.state.point, self.state.best
-        return point if best is None else vec.select(self.status == Status.CONVERGED, point, best)
+        return point if best is None else vec.select(self.met_tolerance, point, best)

@@ -19,7 +19,7 @@ MOVED = {
         "with_ngmres": "_optax.with_ngmres",
     },
     "_records": {"Records": "_solve.state"},
-    "_result": {"History": "_solve.history", "Result": "_solve.result", "Status": "_solve.result"},
+    "_result": {"History": "_solve.history", "Result": "_solve.result", "Status": "_solve.status"},
     "_secants": {"Secants": "_window.secants"},
 }
 

@@ -39,6 +39,23 @@ def zeros_like(x: Vector) -> Vector:
     return each(jnp.zeros_like, x)
 
 
+def size(x: Vector) -> int:
+    return sum(part.size for part in x)
+
+
+def eps(x: Vector) -> float:
+    return float(jnp.finfo(x[0].dtype).eps)
+
+
+def scrambled(like: Array, seed: ArrayLike) -> Array:
+    """Fixed, irregular numbers of either sign and of size 0.5 to 1: cheaper than random ones."""
+    position = jnp.arange(1, like.size + 1, dtype=jnp.uint32).reshape(like.shape)
+    bits = (position + jnp.uint32(seed)) * jnp.uint32(0x9E3779B1)
+    bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA6B)
+    centred = (bits >> 20).astype(like.dtype) / 4095 - 0.5
+    return centred + jnp.sign(centred) / 2 + jnp.zeros_like(like)  # for its sharding
+
+
 def total(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
@@ -78,6 +95,11 @@ def dot(x: Vector, y: Vector) -> Array:
     return total(map(contract, x, y))
 
 
+def absolute_dot(x: Vector, y: Vector) -> Array:
+    """Σ |xᵢyᵢ|."""
+    return total(map(lambda a, b: jnp.sum(jnp.abs(a * b)), x, y))
+
+
 def inverse_or_zero(x: Array) -> Array:
     inverse = 1 / x
     return jnp.where(jnp.isfinite(inverse), inverse, 0)
@@ -86,7 +108,7 @@ def inverse_or_zero(x: Array) -> Array:
 def norm(x: Vector) -> Array:
     """The 2-norm; where the squares overflow or underflow, the nearer of its two bounds."""
     entry = largest(x)
-    return jnp.clip(jnp.sqrt(dot(x, x)), entry, entry * sum(part.size for part in x) ** 0.5)
+    return jnp.clip(jnp.sqrt(dot(x, x)), entry, entry * size(x) ** 0.5)
 
 
 def cosine(x: Vector, y: Vector) -> Array:

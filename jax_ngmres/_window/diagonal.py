@@ -7,11 +7,49 @@ from jax_ngmres._problem.point import Point
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 
+_FIRST_STEP = 0.1  # of the parameters' size
 
-def first_diagonal(point: Point) -> Array:
-    """A multiple of the identity whose step does not depend on the loss's units."""
-    length = jnp.maximum(1, 0.1 * vec.norm(point.x))
-    return jnp.fmin(length / vec.norm(point.grad), jnp.finfo(length.dtype).max)
+
+def first_diagonal(point: Point, own_units: bool) -> Vector:
+    """D for an empty window. Its step does not depend on the loss's units.
+
+    It is a multiple of the identity, or with `own_units` perhaps of each entry's squared size.
+    """
+    units = vec.each(jnp.ones_like, point.x)
+    length = jnp.maximum(1, _FIRST_STEP * vec.norm(point.x))
+    if own_units:
+        differ, sizes = _units(point)
+        own_length = _FIRST_STEP * vec.size(sizes) ** 0.5
+        units, length = vec.select(differ, (sizes, own_length), (units, length))
+    limits = jnp.finfo(length.dtype)
+    scale = length / vec.norm(vec.multiply(units, point.grad))
+    return vec.each(lambda u: jnp.clip(jnp.fmin(scale * u * u, limits.max), limits.tiny), units)
+
+
+def _units(point: Point) -> tuple[Array, Vector]:
+    """Whether the entries are in different units, and the size of each.
+
+    A change of units scales an entry and its slope inversely, so log |g| falls with log |x| at a
+    rate of 1. Among the weights of a network, which share a unit, the rate is 0.
+    """
+    known = vec.each(lambda x, g: ((x != 0) & (g != 0)).astype(x.dtype), point.x, point.grad)
+    count = vec.dot(known, known)
+
+    def centred_logs(v: Vector) -> tuple[Vector, Array]:
+        logs = vec.each(lambda v, known: jnp.log(jnp.where(known, jnp.abs(v), 1)), v, known)
+        mean = vec.dot(logs, known) / count
+        return vec.each(lambda logs, known: known * (logs - mean), logs, known), jnp.exp(mean)
+
+    (log_x, usual_x), (log_g, usual_g) = centred_logs(point.x), centred_logs(point.grad)
+    spread = vec.dot(log_x, log_x)
+    # Sizes that are within a factor of e of each other tell nothing, and do no harm.
+    differ = (spread > count) & (vec.dot(log_x, log_g) < -spread / 2)
+
+    def size(x: Array, g: Array) -> Array:
+        """An entry at zero gets the size at which it has the usual effect on the loss."""
+        return jnp.where(x != 0, jnp.abs(x), usual_x * jnp.where(g != 0, usual_g / jnp.abs(g), 1))
+
+    return differ, vec.each(size, point.x, point.grad)
 
 
 def updated_diagonal(

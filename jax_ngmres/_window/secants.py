@@ -64,15 +64,41 @@ class Secants(NamedTuple):
         """The same pairs, seen from another gradient."""
         return self._replace(s_dot_g=_finite(ring.products(self.s, point.grad)))
 
-    def primed(self, point: Point) -> "Secants":
+    def primed(self, point: Point, own_units: bool) -> "Secants":
         """Sets the diagonal if the window is empty."""
 
         @jax.named_scope("prime")
-        def uniform(diagonal: Vector) -> Vector:
-            scale = first_diagonal(point)
-            return vec.each(lambda part: jnp.zeros_like(part) + scale, diagonal)
+        def prime(_: Vector) -> Vector:
+            return first_diagonal(point, own_units)
 
-        return self._replace(diagonal=once_if(self.is_empty, uniform, self.diagonal))
+        return self._replace(diagonal=once_if(self.is_empty, prime, self.diagonal))
+
+    def replaced_by(self, other: "Secants", wanted: Array) -> "Secants":
+        """If `wanted`, the first pairs of `other`, whose window has not wrapped."""
+        count = min(len(self.cross), len(other.cross))
+
+        def leading(old: Array, new: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(old, new[:count], 0, 0)
+
+        def padded(small: Array) -> Array:
+            return lax.pad(
+                small, small.dtype.type(0), [(0, len(self.cross) - len(small), 0)] * small.ndim
+            )
+
+        def replace(carry: tuple[Array, Secants]) -> tuple[Array, Secants]:
+            old = carry[1]
+            return jnp.bool_(False), Secants(
+                vec.each(leading, old.s, other.s),
+                vec.each(leading, old.y, other.y),
+                other.diagonal,
+                padded(other.cross),
+                padded(other.solver),
+                padded(other.s_dot_g),
+                head=jnp.int32(count - 1),
+                is_empty=jnp.bool_(False),
+            )
+
+        return lax.while_loop(lambda c: c[0], replace, (wanted, self))[1]
 
     def direction(self, point: Point, alpha: Array) -> Direction:
         """Sᵀα − H(g + Yᵀα): a move to a recombined point and an L-BFGS step from there.
@@ -87,6 +113,33 @@ class Secants(NamedTuple):
         weights = alpha - matmul(first - y_dot_z, self.solver)
         p = vec.subtract(ring.combine(self.s, weights), z)
         return Direction(p, matmul(weights, self.cross) - y_dot_z)
+
+    def unexplored(self, grad: Vector) -> Vector:
+        """The part of the L-BFGS step that is conjugate to all the pairs."""
+        rest = vec.subtract(ring.combine(self.y, matmul(self.solver, self.s_dot_g)), grad)
+        z = vec.multiply(self.diagonal, rest)
+        return vec.subtract(z, ring.combine(self.s, matmul(ring.products(self.y, z), self.solver)))
+
+    def noting(self, pair: Pair, slope: Array, wanted: Array) -> "Secants":
+        """Adds a pair that was measured without moving, if `wanted`. Slot 0 is filled first."""
+        usable = wanted & (pair.curvature != 0)
+        scale = jnp.where(usable, lax.rsqrt(jnp.abs(pair.curvature)), 0)
+        y_scale = scale * jnp.sign(pair.curvature)
+        slot = jnp.where(self.is_empty, 0, self.head + 1)
+        y_dot_s = s_dot_y = jnp.zeros_like(self.s_dot_g)
+        if len(self.cross) > 1:  # else there is no older pair, and reading would copy a long row
+            y_dot_s, s_dot_y = ring.products(self.y, pair.s), ring.products(self.s, pair.y)
+        return Secants(
+            ring.write(self.s, slot, vec.scale(scale, pair.s)),
+            ring.write(self.y, slot, vec.scale(y_scale, pair.y)),
+            self.diagonal,
+            *self._bordered(slot, usable, scale * y_dot_s, y_scale * s_dot_y),
+            s_dot_g=lax.dynamic_update_index_in_dim(
+                self.s_dot_g, scale * slope, slot, 0, allow_negative_indices=False
+            ),
+            head=slot,
+            is_empty=~wanted,
+        )
 
     def push(
         self,
@@ -112,16 +165,22 @@ class Secants(NamedTuple):
         y_rows = ring.write(self.y, slot, vec.scale(y_scale, y))
         s_dot_g = _finite(ring.products(s_rows, search.point.grad))
 
-        at_slot = jnp.arange(len(self.cross), dtype=slot.dtype) == slot
-        unit = (at_slot & usable).astype(s_dot_g.dtype)
         s_dot_y = y_scale * (s_dot_g - self.s_dot_g)
-        y_dot_s = _finite(s_scale * search.step.astype(unit.dtype) * direction.y_dot_p)
-        cross = ring.with_cross(self.cross, slot, jnp.where(at_slot, unit, y_dot_s), s_dot_y)
-        solver = ring.with_cross(self.solver, slot, unit, -matmul(self.solver, s_dot_y))
+        y_dot_s = _finite(s_scale * search.step.astype(s_dot_g.dtype) * direction.y_dot_p)
+        cross, solver = self._bordered(slot, usable, y_dot_s, s_dot_y)
 
         is_empty = clear | (self.is_empty & ~usable)
         solver = jnp.where(clear, 0, solver)
         return Secants(s_rows, y_rows, diagonal, cross, solver, s_dot_g, slot, is_empty)
+
+    def _bordered(
+        self, slot: Array, usable: Array, y_dot_s: Array, s_dot_y: Array
+    ) -> tuple[Array, Array]:
+        """`cross` and `solver`, given the products of the rows with a new pair in `slot`."""
+        at_slot = jnp.arange(len(self.cross), dtype=slot.dtype) == slot
+        unit = (at_slot & usable).astype(s_dot_y.dtype)
+        cross = ring.with_cross(self.cross, slot, jnp.where(at_slot, unit, y_dot_s), s_dot_y)
+        return cross, ring.with_cross(self.solver, slot, unit, -matmul(self.solver, s_dot_y))
 
 
 def _finite(x: Array) -> Array:

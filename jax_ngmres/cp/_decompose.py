@@ -44,6 +44,7 @@ def decompose(
     method: str | Method = "accelerated",
     num_starts: int = 1,
     tol: float | None = None,
+    loss_tol: float | None = None,
     max_steps: int = 1000,
     max_evals: int | None = None,
     history: bool = False,
@@ -64,6 +65,7 @@ def decompose(
             the paper's N-GMRES-ALS. An object from `jax_ngmres.methods` minimises `cp.loss`.
         num_starts: Run from `init` and from `num_starts - 1` random starts, and keep the best.
         tol: As in `accelerate` or `minimize`, for the tensor scaled to unit norm.
+        loss_tol: As in `minimize`, for the squared error.
         max_steps: The most steps from each start.
         max_evals: The most sweeps, or evaluations of the gradient, from each start.
         history: Record the relative error at each step.
@@ -93,7 +95,7 @@ def decompose(
         check.as_key("key", 0 if key is None else key),
     )
     tol = check.tolerance("tol", tol)
-    options = Options.checked(max_steps, max_evals, history, progress, None)
+    options = Options.checked(loss_tol, max_steps, max_evals, history, progress, None)
     return watched_call(options.monitor, _decompose, tensor, mask, init, key, plan, tol, options)
 
 
@@ -206,5 +208,12 @@ def _tidied(result: Result, squared_error: Array, scale: Array) -> Decomposition
     counts = result.status, result.num_steps, result.num_evals
     error = jnp.sqrt(squared_error)
     return Decomposition(
-        scale * weights[order], factors, error, *counts, history, result._fixed_point
+        scale * weights[order],
+        factors,
+        error,
+        *counts,
+        history,
+        result._fixed_point,
+        result._levelled,
+        result._asked,
     )

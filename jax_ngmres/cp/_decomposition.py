@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._solve.history import History
-from jax_ngmres._solve.result import Outcome
+from jax_ngmres._solve.result import Asked, Outcome
 from jax_ngmres.cp._contractions import rebuild
 
 
@@ -42,12 +42,18 @@ class Decomposition(Outcome):
     num_evals: Array
     history: History | None
     _fixed_point: bool = dataclasses.field(default=True, metadata={"static": True})
+    _levelled: Array | None = None  # whether `loss_tol` ended it, if one was given
+    _asked: Asked = dataclasses.field(default=Asked(), metadata={"static": True})
 
     def to_tensor(self) -> Array:
         """The model as a dense tensor, with its estimates in place of missing entries."""
         if self.weights.ndim > 1:
             return jax.vmap(Decomposition.to_tensor)(self)
         return rebuild([self.factors[0] * jnp.expand_dims(self.weights, 0), *self.factors[1:]])
+
+    @property
+    def _dtype(self) -> Any:
+        return self.error.dtype
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.weights, self.factors))

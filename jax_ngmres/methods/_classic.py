@@ -90,10 +90,8 @@ class Classic(Method):
         # An optimizer that stands still, as in a warm-up, may move next time.
         stateless = not preconditioners.is_optimizer(self.preconditioner)
         stuck = ~moved & (memory.window.size == 0) & stateless
-        memory = ClassicMemory(window, state)
-        return Step(
-            search.point, memory, spent + search.num_evals, search.step, moved, restart, stuck
-        )
+        step = Step.after(search, ClassicMemory(window, state), restart, stuck)
+        return step._replace(num_evals=spent + search.num_evals, moved=moved)
 
     def _precondition(
         self, objective: Objective, u: Point, state: Any, budget: Array

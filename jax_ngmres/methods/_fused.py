@@ -10,6 +10,8 @@ from jax_ngmres._arguments import checks as check
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._search.line_search import Search
+from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.vector import Vector
 from jax_ngmres._window import trust
 from jax_ngmres._window.secants import Pair, Secants
 from jax_ngmres.methods._method import Method, Step
@@ -56,9 +58,16 @@ class Fused(Method):
     def _resume(self, point: Point, memory: FusedMemory) -> FusedMemory:
         return memory._replace(secants=memory.secants.at(point))
 
+    def _restart(self, memory: FusedMemory, model: Secants, wanted: Array) -> FusedMemory:
+        no_trust = jnp.where(wanted, 0, memory.whitener)
+        return memory._replace(secants=memory.secants.replaced_by(model, wanted), whitener=no_trust)
+
+    def _units(self, point: Point, memory: FusedMemory) -> Vector:
+        return vec.each(jnp.sqrt, memory.secants.diagonal)
+
     def _step(self, objective: Objective, point: Point, memory: FusedMemory, budget: Array) -> Step:
         secants, whitener, moved_before = memory
-        secants = secants.primed(point)
+        secants = secants.primed(point, own_units=True)
         alpha = trust.solve(whitener, -secants.s_dot_g)
         direction = secants.direction(point, alpha)
         search = self._search(objective, point, direction.p, budget)
@@ -70,10 +79,7 @@ class Fused(Method):
         whitener = trust.extend(whitener, updated.cross, updated.head, self.trust)
 
         memory = FusedMemory(updated, whitener, search.moved)
-        stuck = ~search.moved & secants.is_empty
-        return Step(
-            search.point, memory, search.num_evals, search.step, search.moved, restart, stuck
-        )
+        return Step.after(search, memory, restart, stuck=~search.moved & secants.is_empty)
 
 
 DEFAULT_METHOD = Fused()
@@ -87,6 +93,8 @@ def _pair_at_far_end(objective: Objective, start: Point, search: Search) -> Pair
     """
     pair = Pair.between(start, search.point)
     excess = search.point.value - start.value - search.step * search.slope - pair.curvature / 2
-    clear = jnp.abs(excess) > objective.noise(start.value, cancelling=True)
+    clear = jnp.abs(excess) > objective.noise(start.value) + objective.value_eps * objective.fall(
+        start.value
+    )
     stretch = jnp.clip(jnp.where(clear, 1 - 6 * excess / pair.curvature, 1), 0.3, 3)
     return pair._replace(stretch=stretch.astype(pair.curvature.dtype))

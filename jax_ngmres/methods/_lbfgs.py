@@ -8,6 +8,8 @@ from jax import Array
 from jax_ngmres._arguments import checks as check
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
+from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.vector import Vector
 from jax_ngmres._window.secants import Pair, Secants
 from jax_ngmres.methods._method import Method, Step
 
@@ -40,11 +42,16 @@ class LBFGS(Method):
     def _resume(self, point: Point, memory: Secants) -> Secants:
         return memory.at(point)
 
+    def _restart(self, memory: Secants, model: Secants, wanted: Array) -> Secants:
+        return memory.replaced_by(model, wanted)
+
+    def _units(self, point: Point, memory: Secants) -> Vector:
+        return vec.each(jnp.sqrt, memory.diagonal)
+
     def _step(self, objective: Objective, point: Point, memory: Secants, budget: Array) -> Step:
-        memory = memory.primed(point)
+        memory = memory.primed(point, own_units=self.diagonal)
         direction = memory.direction(point, jnp.zeros_like(memory.s_dot_g))
         search = self._search(objective, point, direction.p, budget)
         pair, failed = Pair.between(point, search.point), ~search.moved
         updated = memory.push(pair, direction, search, clear=failed, adapt_diagonal=self.diagonal)
-        stuck = failed & memory.is_empty
-        return Step(search.point, updated, search.num_evals, search.step, ~failed, failed, stuck)
+        return Step.after(search, updated, restarted=failed, stuck=failed & memory.is_empty)

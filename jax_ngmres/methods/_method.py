@@ -11,7 +11,9 @@ from jax_ngmres._arguments import checks as check
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._search.line_search import Search, line_search
+from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
+from jax_ngmres._window.secants import Secants
 
 
 class Step(NamedTuple):
@@ -24,6 +26,13 @@ class Step(NamedTuple):
     moved: Array
     restarted: Array
     stuck: Array  # another attempt would not move either
+    noise: Array | None = None  # of the loss, as the search measured it
+
+    @classmethod
+    def after(cls, search: Search, memory: Any, restarted: Array, stuck: Array) -> "Step":
+        """The step of a method that searches once."""
+        counts = search.num_evals, search.step, search.moved
+        return cls(search.point, memory, *counts, restarted, stuck, search.noise)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -61,6 +70,14 @@ class Method(abc.ABC):
     def _resume(self, point: Point, memory: Any) -> Any:
         """Mends whatever in `memory` depends on the gradient, which may have changed."""
         return memory
+
+    def _restart(self, memory: Any, model: Secants, wanted: Array) -> Any:
+        """Takes over the curvature that the stopping rule measured, if `wanted`."""
+        return memory
+
+    def _units(self, point: Point, memory: Any) -> Vector:
+        """What it has learned of each entry's scale, to precondition a derivative."""
+        return vec.each(jnp.ones_like, point.x)
 
     def _search(self, objective: Objective, start: Point, p: Vector, budget: Array) -> Search:
         max_evals = jnp.minimum(budget, self.max_search_evals)

@@ -52,6 +52,4 @@ class NCG(Method):
         restart = ~(beta > 0) | ~jnp.isfinite(beta) | (memory.age + 1 >= self.restart_every)
         continued = NCGMemory(vec.scale(beta, p), memory.age + 1)
         updated = vec.select(restart, self._init(objective, point), continued)
-        moved = search.moved
-        stuck = ~moved & (memory.age == 0)
-        return Step(search.point, updated, search.num_evals, search.step, moved, restart, stuck)
+        return Step.after(search, updated, restart, stuck=~search.moved & (memory.age == 0))

@@ -34,5 +34,4 @@ class SteepestDescent(Method):
 
     def _step(self, objective: Objective, point: Point, memory: None, budget: Array) -> Step:
         search = self._search(objective, point, downhill(point), budget)
-        moved, restarted = search.moved, jnp.bool_(False)
-        return Step(search.point, None, search.num_evals, search.step, moved, restarted, ~moved)
+        return Step.after(search, None, restarted=jnp.bool_(False), stuck=~search.moved)

@@ -9,14 +9,17 @@ from jax_ngmres._search.line_search import line_search
 from jax_ngmres._trees.layout import Layout
 
 
+def posed(loss, x, fall=0):
+    layout = Layout.of(x, packed=False)
+    objective = objective_of(trace_loss(loss, x, (), False, layout), layout, x, ())
+    start = objective.evaluate((x,))
+    return objective._replace(scales=Scales.at(start._replace(value=start.value + fall))), start
+
+
 def searcher(phi, c1, c2):
     @jax.jit
     def search(first_step):
-        zero = jnp.zeros_like(first_step)
-        layout = Layout.of(zero, packed=False)
-        objective = objective_of(trace_loss(phi, zero, (), False, layout), layout, zero, ())
-        start = objective.evaluate((zero,))
-        objective = objective._replace(scales=Scales.at(start))
+        objective, start = posed(phi, jnp.zeros_like(first_step))
         return line_search(objective, start, (first_step,), c1=c1, c2=c2, max_evals=20)
 
     return search
@@ -63,6 +66,43 @@ def test_backs_off_from_trials_that_are_not_finite(dtype):
         np.testing.assert_allclose(search(jnp.asarray(first, dtype)).point.x[0], 0.98, atol=1e-3)
 
 
+def test_recovers_from_a_huge_value_as_from_an_infinite_one(dtype):
+    """The first trial is finite, but up to 1e300 times as far from the least value."""
+    highest = np.log(np.finfo(dtype).max)
+    search = searcher(lambda a: jnp.exp(a) - 2 * a, 1e-4, 1e-2)
+    for first in highest * np.array([0.2, 0.5, 0.9, 1.1]):
+        np.testing.assert_allclose(
+            search(jnp.asarray(first, dtype)).point.x[0], np.log(2), atol=1e-2
+        )
+    search = searcher(lambda a: (a - 1) ** 2, 1e-4, 1e-2)
+    for first in (1e6, 1e9, 1e18):
+        np.testing.assert_allclose(search(jnp.asarray(first, dtype)).point.x[0], 1, atol=1e-2)
+
+
+def test_measures_the_noise_and_then_goes_by_the_slopes(x64):
+    def phi(a):
+        jitter = 1e-7 * jnp.sin(1e13 * jax.lax.stop_gradient(a) - np.pi / 2)  # least at 0
+        return 1 + (a - 1e-5) ** 2 + jitter
+
+    def shifted(x):
+        return phi(x[0] - 10)
+
+    objective, start = posed(shifted, jnp.array([10.0]), fall=1)
+    search = line_search(objective, start, (jnp.array([1e-5]),), c1=1e-4, c2=0.1, max_evals=20)
+    assert (search.num_evals, search.step) == (1, 1)
+    np.testing.assert_allclose(search.noise, search.point.value - start.value + 1e-10, rtol=1e-6)
+    assert search.noise > 1e-9
+
+
+def test_a_jump_is_not_taken_for_noise(x64):
+    objective, start = posed(
+        lambda x: 1 + (x[0] - 10 - 1e-5) ** 2 + 0.1 * (x[0] > 10), jnp.array([10.0]), fall=8
+    )
+    search = line_search(objective, start, (jnp.array([1e-5]),), c1=1e-4, c2=0.1, max_evals=20)
+    assert search.point.value == start.value
+    assert search.noise < 1e-15
+
+
 def test_an_ascent_direction_costs_nothing():
     result = searcher(lambda a: (a - 1) ** 2, 1e-4, 0.9)(jnp.float32(-1))
     assert (result.num_evals, result.moved, result.point.x[0]) == (0, False, 0)
@@ -74,10 +114,7 @@ def test_gives_up_soon_on_a_bracket_that_rounding_blurs():
     def loss(x):
         return 1 + jnp.abs((x[0] - 1) - 3e-7) + 0.01 * x[1]
 
-    x, layout = jnp.array([1.0, 0.0]), Layout.of(jnp.zeros(2), packed=True)
-    objective = objective_of(trace_loss(loss, x, (), False, layout), layout, x, ())
-    start = objective.evaluate((x,))
-    objective = objective._replace(scales=Scales.at(start))
+    objective, start = posed(loss, jnp.array([1.0, 0.0]))
     direction = jnp.array([1e-6, -1e-9])  # the second entry keeps every trial distinct
     search = line_search(objective, start, (direction,), c1=1e-4, c2=0.9, max_evals=20)
     assert 1 < search.num_evals <= 6

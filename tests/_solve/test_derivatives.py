@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import A, B, ridge
+from sklearn.datasets import load_breast_cancer
 
 import jax_ngmres as ng
 
@@ -111,6 +112,83 @@ def test_a_singular_hessian_gives_nan_after_a_solve_that_converged(dtype):
     assert result.success
     assert result.num_steps > 2
     assert np.isnan(slope)
+
+
+def jacobians(function, point):
+    return jax.jit(lambda c: (jax.jacfwd(function)(c), jax.jacrev(function)(c)))(point)
+
+
+def test_unscaled_least_squares_entry_by_entry(dtype):
+    x, y = load_breast_cancer(return_X_y=True)
+    x, expected = x[:, :5], np.linalg.lstsq(x[:, :5], y)[0]
+
+    def fit(c):
+        return ng.minimize(lambda w: jnp.mean((x @ w - c * y) ** 2), jnp.zeros(5)).params
+
+    for found in jacobians(fit, 1.0):
+        # With its columns at unit norm, the Hessian's condition number is 4e4.
+        np.testing.assert_allclose(found, expected, rtol=4e4 * np.finfo(dtype).eps)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [ng.methods.Fused(), ng.methods.NCG()], ids=["fused", "ncg"])
+def test_a_solve_that_starts_at_its_answer_has_learned_no_units(dtype, method):
+    units = 10.0 ** np.array([-8, 0, 6, -3])
+
+    def fit(decay):
+        start = jax.lax.stop_gradient(ridge_solution(decay)) * units
+        return ng.minimize(lambda p: ridge(p / units, decay), start, method=method).params / units
+
+    for found in jacobians(fit, 0.7):
+        expected = jax.jacfwd(ridge_solution)(0.7)
+        np.testing.assert_allclose(found, expected, atol=1e-5 if dtype == np.float32 else 1e-9)
+
+
+def test_an_underdetermined_fit_has_a_derivative_only_where_it_is_determined(dtype):
+    def fit(c):
+        def loss(w):
+            return jnp.sum((A[:3] @ w[:4] - c * B[:3]) ** 2) + (w[4] - 2 * c) ** 2
+
+        w = ng.minimize(loss, jnp.ones(5)).params
+        return jnp.append(w, A[0] @ w[:4])
+
+    forward, reverse = jacobians(fit, 1.0)
+    np.testing.assert_allclose(forward[:5], [np.nan] * 4 + [2], rtol=1e-4)
+    np.testing.assert_allclose(reverse, [np.nan] * 4 + [2, B[0]], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_fixed_point_in_any_units_or_with_an_entry_at_zero(dtype):
+    def solved(c, units, weight):
+        def step(x):
+            y = x / units
+            return units * jnp.append(
+                A[:4] @ y[:4] / 4 + c * B[:4].astype(dtype), y[4] / 2 + weight * c + c - 1
+            )
+
+        return ng.accelerate(step, units).params / units
+
+    expected = np.linalg.solve(np.eye(4) - A[:4] / 4, B[:4])
+    both = jax.jit(lambda *a: (jax.jacfwd(solved)(*a), jax.jacrev(solved)(*a)))
+    for units, weight in ((10.0 ** np.array([-9, -4, 0, 3, 6]), 1.0), (np.ones(5), 0.0)):
+        for found in both(1.0, units, weight):
+            rtol = 1e-4 if dtype == np.float32 else 1e-9
+            np.testing.assert_allclose(found, [*expected, 2 * weight + 2], rtol=rtol)
+
+
+@pytest.mark.slow
+def test_a_slowly_mixing_chain_needs_a_long_basis(x64):
+    chain = 0.995 * np.roll(np.eye(120), 1, axis=1)
+    rewards = np.random.default_rng(0).random(120)
+
+    def values(c):
+        start = np.linalg.solve(np.eye(120) - chain, rewards)
+        return ng.accelerate(lambda v: chain @ v + c * rewards, start).params
+
+    for found in jacobians(lambda c: values(c)[:3], 1.0):
+        np.testing.assert_allclose(
+            found, np.linalg.solve(np.eye(120) - chain, rewards)[:3], rtol=1e-9
+        )
 
 
 def test_nothing_of_the_derivative_is_compiled_unless_asked_for():

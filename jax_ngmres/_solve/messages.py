@@ -1,0 +1,86 @@
+"""What each status means, with advice that the run can still take."""
+
+from typing import NamedTuple
+
+from jax_ngmres._solve.status import Status
+
+
+class Circumstances(NamedTuple):
+    fixed_point: bool
+    has_tol: bool
+    has_loss_tol: bool
+    is_float64: bool
+    can_resume: bool
+
+
+LEVELLED = (
+    "Converged: the loss has levelled off, changing by less than `loss_tol` of itself over "
+    "several steps. The parameters may still be moving."
+)
+
+
+def message(status: Status, run: Circumstances) -> str:
+    resume = ", or resume with `state=result.state`" * run.can_resume
+    common = {
+        Status.MAX_STEPS: f"Reached `max_steps`. Raise it{resume}.",
+        Status.MAX_EVALS: f"Reached `max_evals`. Raise it{resume}.",
+        Status.PRECISION_LIMIT: "Rounding error stopped progress before the tolerance was met.",
+        Status.STOPPED: "Stopped by `callback`.",
+    }
+    particular = _of_a_fixed_point(run) if run.fixed_point else _of_a_minimum(run)
+    sentences = [common.get(status), particular.get(status)]
+    if status == Status.MAX_STEPS and not run.has_loss_tol:
+        sentences.append("To stop when the loss levels off, set `loss_tol`.")
+    if status == Status.PRECISION_LIMIT and run.has_tol:
+        sentences.append("Raise `tol`, or leave it out.")
+    if status in (Status.PRECISION_LIMIT, Status.STALLED) and not run.is_float64:
+        sentences.append("It may help to use float64.")
+    return " ".join(filter(None, sentences))
+
+
+def _of_a_minimum(run: Circumstances) -> dict[Status, str]:
+    met = "the gradient meets the tolerance" if run.has_tol else "there is nothing left to gain"
+    return {
+        Status.CONVERGED: f"Converged: {met}.",
+        Status.MAX_STEPS: "If the loss never levels off, it may be unbounded below.",
+        Status.PRECISION_LIMIT: ""
+        if run.has_tol
+        else "The point may be on a plateau or in a very narrow valley: try another start, or "
+        "parameters that are less strongly coupled.",
+        Status.STALLED: (
+            "No step lowers the loss, though the gradient is not small. Likely causes: a wrong "
+            "gradient (check any `custom_vjp` or `stop_gradient`), or a loss that is noisy, not "
+            "smooth, not finite or unbounded nearby."
+            + " If the start is already the answer, raise `tol`."
+            * run.has_tol
+        ),
+        Status.NON_FINITE: (
+            "The loss or its gradient is not finite (NaN or infinite) at the start. Check the "
+            "data, and start away from points where `log`, `sqrt` or a norm is singular."
+        ),
+        Status.DIVERGED: (
+            "The iterates or the loss ran away: the loss is probably unbounded below, or falls "
+            "for ever as it does on separable classes. Check its sign, or add a regulariser."
+        ),
+    }
+
+
+def _of_a_fixed_point(run: Circumstances) -> dict[Status, str]:
+    return {
+        Status.CONVERGED: (
+            "Converged to a fixed point: `step` moves it by no more than the tolerance. It is a "
+            "minimum only if the fixed points of `step` are."
+        ),
+        Status.MAX_STEPS: "If the residual never falls, `step` may have no fixed point.",
+        Status.PRECISION_LIMIT: "" if run.has_tol else "Set a `tol` above the step's own noise.",
+        Status.STALLED: (
+            "Neither the residual nor the loss is falling. `step` may have no fixed point, or may "
+            "cycle or be random. If it overshoots, damp it."
+        ),
+        Status.NON_FINITE: (
+            "`step` or `loss` gave a result that is not finite (NaN or infinite) without any "
+            "extrapolation. Check the data and the start; in `cp`, hide missing entries with "
+            "`mask`."
+        ),
+        Status.DIVERGED: "The iterates ran away. `step` may have no fixed point, or need damping.",
+    }

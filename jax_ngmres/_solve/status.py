@@ -1,0 +1,24 @@
+"""Why a solve ended."""
+
+import enum
+
+RUNNING, PAUSED = -1, -2  # never returned
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. Only `CONVERGED` is a success.
+
+    Example:
+        >>> result = ng.minimize(lambda x: (x - 2) ** 4, 0.0, max_steps=1)
+        >>> ng.Status(int(result.status)).name
+        'MAX_STEPS'
+    """
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    MAX_EVALS = 2
+    PRECISION_LIMIT = 3
+    STALLED = 4
+    NON_FINITE = 5
+    DIVERGED = 6
+    STOPPED = 7
