@@ -10,6 +10,7 @@ from jax_ngmres._scipy import scipy_method
 from jax_ngmres._solve.result import Result
 from jax_ngmres._solve.status import Status
 from jax_ngmres._stored import old_names as _old_names
+from jax_ngmres._stored.upgrade import upgrade_state
 
 __version__ = "0.1.0"
 
@@ -24,6 +25,7 @@ __all__ = [
     "plot",
     "problems",
     "scipy_method",
+    "upgrade_state",
     "with_ngmres",
 ]
 

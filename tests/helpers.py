@@ -24,7 +24,7 @@ def slow_except(quick, cases):
     return [pytest.param(case, id=name, marks=marks[name]) for name, case in cases.items()]
 
 
-every_method = pytest.mark.parametrize("method", slow_except(["fused", "sd"], METHODS))
+every_method = pytest.mark.parametrize("method", slow_except(["fused"], METHODS))
 
 
 _rng = np.random.default_rng(0)

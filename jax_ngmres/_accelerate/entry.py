@@ -7,15 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_ngmres._accelerate.fixed_point import Iteration, find_fixed_point
+from jax_ngmres._accelerate.fixed_point import Iteration, find_fixed_point, trace_step
 from jax_ngmres._arguments import checks as check
+from jax_ngmres._arguments.data import with_usable_args
 from jax_ngmres._arguments.functions import call_loss, call_step
 from jax_ngmres._arguments.params import as_unknowns
+from jax_ngmres._problem.from_loss import trace_value
+from jax_ngmres._runtime import varying
 from jax_ngmres._solve import resume
 from jax_ngmres._solve.driver import Options
-from jax_ngmres._solve.monitor import Progress, watched_call
+from jax_ngmres._solve.monitor import Progress, watching
 from jax_ngmres._solve.result import Result
-from jax_ngmres._solve.state import State
 from jax_ngmres._trees.leaves import PyTree
 
 
@@ -74,32 +76,28 @@ def accelerate(
     check.arguments(args)
     check.window(window)
     tol = check.tolerance("tol", tol)
-    options = Options.checked(loss_tol, max_steps, max_evals, history, progress, callback)
-    params = as_unknowns(params)
-    problem = step, loss, params, args, resume.is_packed(params, state)
-    return watched_call(options.monitor, _accelerate, *problem, int(window), tol, options, state)
+    params = as_unknowns(params, carries_integers=True)
+    packed = resume.is_packed(params, state)
+
+    def pose(args: tuple[Any, ...]) -> tuple[Iteration, PyTree]:
+        start, advance = varying.traced_alike(
+            lambda params: trace_step(_advance, params, packed, step, loss, args),
+            params,
+            lambda traced: traced.program.output,
+        )
+        value = None if loss is None or state is None else trace_value(loss, start, args, packed)
+        return Iteration(advance, value, int(window)), start
+
+    with watching(progress, callback) as (monitor, call):
+        options = Options.checked(loss_tol, max_steps, max_evals, history, monitor)
+        return call(find_fixed_point, *with_usable_args(pose, args), tol, options, packed, state)
 
 
-def _accelerate(
-    step: Callable[..., PyTree],
-    loss: Callable[..., Any] | None,
-    params: PyTree,
-    args: tuple[Any, ...],
-    packed: bool,
-    window: int,
-    tol: Array | None,
-    options: Options,
-    state: State | None,
-) -> Result:
-    def value(params: PyTree) -> Array | None:
-        return None if loss is None else call_loss(loss, params, args, has_aux=False)[0]
-
-    def advance(params: PyTree) -> tuple[PyTree, Array | None]:
-        output = call_step("step", step, params, args)
-        output = jax.tree.map(_cast_like, output, params)
-        return output, value(output)
-
-    return find_fixed_point(Iteration(advance, value, window), params, tol, options, packed, state)
+def _advance(
+    params: PyTree, step: Callable[..., PyTree], loss: Any, args: tuple[Any, ...]
+) -> tuple[PyTree, Array | None]:
+    output = jax.tree.map(_cast_like, call_step("step", step, params, args), params)
+    return output, None if loss is None else call_loss(loss, output, args, has_aux=False)[0]
 
 
 def _cast_like(new: Any, old: Any) -> Any:

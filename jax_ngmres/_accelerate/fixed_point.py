@@ -9,10 +9,11 @@ from jax import Array, lax
 
 from jax_ngmres._accelerate.anderson import Anderson, Plain
 from jax_ngmres._accelerate.stopping import SmallResidual
+from jax_ngmres._problem.from_loss import unknowns_of
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point, Scales
 from jax_ngmres._runtime import programs
-from jax_ngmres._runtime.closure import USER_SCOPE, close
+from jax_ngmres._runtime.closure import USER_SCOPE, Closed, close
 from jax_ngmres._runtime.merging.switch import merged
 from jax_ngmres._solve import resume
 from jax_ngmres._solve.derivatives import with_implicit_derivatives
@@ -26,14 +27,19 @@ from jax_ngmres._trees.vector import Vector
 
 
 class Iteration(NamedTuple):
-    advance: Callable[[PyTree], tuple[PyTree, Array | None]]  # the output, and the loss there
-    value: Callable[[PyTree], Array | None]  # the loss alone, used to resume
+    advance: Closed  # from `trace_step`
+    value: Closed | None  # the loss alone, if there is one; needed only to resume
     window: int  # 0 for the plain iteration
     keep_positive: bool = True
     warm_up: int = 0
     monotone: bool = False
-    noise_level: float = 0.0  # see `SmallResidual`
+    noise_level: float | None = None  # see `SmallResidual`
     least_value: float | None = None
+
+
+def trace_step(advance: Callable[..., Any], params: PyTree, packed: bool, *rest: Any) -> Closed:
+    """`advance(params, *rest)` gives the step's output, and the loss there or None."""
+    return close(_advanced, _unknowns_and_carried, params, packed, advance, *rest)
 
 
 def find_fixed_point(
@@ -47,15 +53,11 @@ def find_fixed_point(
     layout = Layout.of(params, packed)
     carried, skeleton = programs.split(layout.others(params))
 
-    def advance(inputs: tuple[PyTree, list[Array]]) -> tuple[PyTree, list[Array], Array | None]:
-        output, value = iteration.advance(layout.merge(inputs[0], skeleton.fill(inputs[1])))
-        return layout.merge(output, None), programs.split(layout.others(output))[0], value
-
     x, stored, tol = lax.stop_gradient(
         (resume.starting_vector(layout, params, stored), stored, tol)
     )
-    replay, captured, (_, _, loss) = close(advance, (layout.unpack(x), carried))
-    count = len(carried)
+    replay, captured = iteration.advance
+    loss, count = replay.output[2], len(carried)
 
     def evaluate(x: Vector, inputs: list[Any]) -> Point:
         """`inputs` are the carried leaves, then the captured arrays."""
@@ -73,7 +75,7 @@ def find_fixed_point(
     value_dtype = layout.dtype if loss is None else loss.dtype
     objective = Objective(layout, layout.value_eps(value_dtype), Scales.blank(), params)
     has_loss = loss is not None
-    rule = SmallResidual(tol, has_loss, iteration.noise_level, iteration.least_value)
+    rule = SmallResidual(tol, has_loss, iteration.noise_level or 0.0, iteration.least_value)
     method: Stepper = Plain(apply, iteration.monotone)
     if iteration.window:
         method = Anderson(
@@ -91,8 +93,10 @@ def find_fixed_point(
         state = start(objective, method, point)
     else:
         # The fresh output only tells whether the problem has changed. If not, go on as before.
-        value = lax.stop_gradient(iteration.value(layout.unpack(x, params)))
-        value = stored.point.value if value is None else value
+        value = stored.point.value
+        if iteration.value is not None:
+            program, constants = iteration.value
+            value = program(layout.unpack(x), lax.stop_gradient(constants))
         unchanged = resume.same_value(objective, x, value, stored.point)
         unchanged &= point.finite & (point.error <= 10 * stored.point.error)
         fresh = start(objective, method, vec.select(unchanged, stored.point, point))
@@ -116,3 +120,20 @@ def find_fixed_point(
         _levelled=run.levelled,
         _asked=Asked(has_tol=tol is not None),
     )
+
+
+def _unknowns_and_carried(params: PyTree, packed: bool, *_: Any) -> tuple[PyTree, list[Array]]:
+    return unknowns_of(params, packed), programs.split(Layout.of(params, packed).others(params))[0]
+
+
+def _advanced(
+    x: tuple[PyTree, list[Array]],
+    params: PyTree,
+    packed: bool,
+    advance: Callable[..., Any],
+    *rest: Any,
+) -> tuple[PyTree, list[Array], Array | None]:
+    layout = Layout.of(params, packed)
+    skeleton = programs.split(layout.others(params))[1]
+    output, value = advance(layout.merge(x[0], skeleton.fill(x[1])), *rest)
+    return layout.merge(output, None), programs.split(layout.others(output))[0], value

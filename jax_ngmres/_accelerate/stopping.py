@@ -3,11 +3,12 @@
 import dataclasses
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jax_ngmres._accelerate.anderson import AndersonMemory
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
+from jax_ngmres._runtime.loops import cond
 from jax_ngmres._solve.rule import Rule, Verdict, first_status
 from jax_ngmres._solve.state import Records
 from jax_ngmres._solve.status import Status
@@ -38,9 +39,7 @@ class SmallResidual(Rule):
         verified = step.moved & (step.length == 0)
         weary = records.out_of_patience(_PATIENCE)
         # On a plateau the residual may grow for long, but unlike noise it keeps its direction.
-        stalled = verified & lax.cond(
-            weary, lambda: _turns(old.residual, new.residual), lambda: weary
-        )
+        stalled = verified & cond(weary, lambda: _turns(old.residual, new.residual), lambda: weary)
         fell = new.error <= 1e-2 * records.greatest_error
         relative = records.scales.relative(new.residual, new.x)
         rounding = max(eps, min(8 * eps, 1e-6), 1e-10)

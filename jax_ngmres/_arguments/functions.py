@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import keystr
 
+from jax_ngmres._arguments.data import is_nested_list
 from jax_ngmres._trees.leaves import PyTree, is_array, is_free
 
 
@@ -45,8 +46,8 @@ def call_step(name: str, step: Callable[..., Any], params: PyTree, args: tuple[A
     before = dict(jax.tree.leaves_with_path(params))
     treedef: object = jax.tree.structure(params)
     output = _call(name, step, params, args)
-    if _is_list_of_scalars(params) and is_array(output) and output.shape == (len(params),):
-        output = type(params)(output)
+    if _is_list_of_scalars(params) and is_array(output) and output.shape == jnp.array(params).shape:
+        output = jax.tree.unflatten(jax.tree.structure(params), output.ravel())
     after = dict(jax.tree.leaves_with_path(output))
     if treedef != jax.tree.structure(output):
         odd = [
@@ -79,11 +80,11 @@ def _call(name: str, function: Callable[..., Any], params: PyTree, args: tuple[A
             if not _is_list_of_scalars(params):
                 raise
         # Written as for SciPy: the start is `[0, 0]`, the function expects an array.
-        return function(jnp.stack(params), *args)
+        return function(jnp.array(params), *args)
 
 
 def _is_list_of_scalars(params: PyTree) -> bool:
-    return type(params) in (list, tuple) and all(is_free(x) and x.ndim == 0 for x in params)
+    return is_nested_list(params, lambda leaf: is_free(leaf) and leaf.ndim == 0)
 
 
 @contextlib.contextmanager

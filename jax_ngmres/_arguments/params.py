@@ -1,42 +1,71 @@
 """Decides which leaves of a user's start are unknowns."""
 
+import numbers
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import GetAttrKey, SequenceKey, keystr
+from jax.tree_util import GetAttrKey, keystr
 
+from jax_ngmres._arguments.data import as_array, is_table, with_plain_arrays
 from jax_ngmres._trees.leaves import PyTree, is_array, is_free
 
 
-def as_unknowns(params: PyTree) -> PyTree:
-    """Turns Python numbers into arrays, and a start typed in integers into floats."""
+def as_unknowns(params: PyTree, carries_integers: bool = False) -> PyTree:
+    """Turns Python numbers and tables into arrays, and a start typed in integers into floats.
+
+    With `carries_integers`, a NumPy integer in a dict or a record is a counter and no slip.
+    """
     leaves, treedef = jax.tree.flatten(params)
     if all(isinstance(leaf, jax.Array) for leaf in leaves) and any(map(is_free, leaves)):
         return params
     paths = [path for path, _ in jax.tree.leaves_with_path(params)]
-    leaves = [np.asarray(leaf) if isinstance(leaf, float | complex) else leaf for leaf in leaves]
+    leaves = jax.tree.leaves(with_plain_arrays("params", params))
+    leaves = [
+        as_array(f"params{keystr(path)}", leaf)
+        if isinstance(leaf, float | complex) or is_table(leaf)
+        else leaf
+        for path, leaf in zip(paths, leaves, strict=True)
+    ]
     all_integer = not any(map(is_free, leaves))
     for i, (path, leaf) in enumerate(zip(paths, leaves, strict=True)):
-        if is_array(leaf) and all_integer and jnp.issubdtype(leaf.dtype, jnp.integer):
-            leaves[i] = jnp.asarray(leaf, float)
-        elif type(leaf) is int and (all_integer or _in_list_of_numbers(params, path)):
-            leaves[i] = np.asarray(leaf, float)
-        elif type(leaf) is int and not isinstance(path[-1], GetAttrKey):
-            raise TypeError(
-                f"`params{keystr(path)}` is the integer {leaf} among floats. Write {leaf}.0 to "
-                f"solve for it, or move it to `args` to keep it fixed."
-            )
+        is_number = type(leaf) is int or isinstance(leaf, np.integer)
+        if all_integer and (
+            is_number or (is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer))
+        ):
+            leaves[i] = leaf.astype(float) if is_array(leaf) else np.asarray(leaf, float)
+        elif is_number:
+            parent = _node_at(params, path[:-1])
+            siblings = jax.tree.leaves(parent)
+            among_numbers = all(map(_is_number, siblings))
+            if among_numbers and type(parent) in (list, tuple):
+                leaves[i] = np.asarray(leaf, float)
+                continue
+            # A record of numbers is a start; one with arrays, or that can be called, is a model.
+            is_slip = among_numbers and not callable(parent) and any(map(_is_float, siblings))
+            if type(leaf) is int:
+                is_slip |= not isinstance(path[-1], GetAttrKey)
+            if is_slip and (type(leaf) is int or not carries_integers):
+                raise TypeError(
+                    f"`params{keystr(path)}` is the integer {leaf} among floats. Write {leaf}.0 to "
+                    f"solve for it, or move it to `args` to keep it fixed."
+                )
     if not any(map(is_free, leaves)):
         raise ValueError("`params` holds nothing to solve for. Pass a pytree with a float array.")
     return jax.tree.unflatten(treedef, leaves)
 
 
-def _in_list_of_numbers(params: PyTree, path: tuple[Any, ...]) -> bool:
-    """Whether a leaf is an entry of something like `[0, 0.5]`."""
-    return isinstance(path[-1], SequenceKey) and all(
-        isinstance(leaf, int | float | complex)
-        for other, leaf in jax.tree.leaves_with_path(params)
-        if other[:-1] == path[:-1]
-    )
+def _node_at(tree: PyTree, path: tuple[Any, ...]) -> Any:
+    for key in path:
+        children = jax.tree.leaves_with_path(tree, is_leaf=lambda node, top=tree: node is not top)
+        tree = dict(children)[key,]
+    return tree
+
+
+def _is_number(leaf: Any) -> bool:
+    return isinstance(leaf, numbers.Number) or (is_free(leaf) and leaf.ndim == 0)
+
+
+def _is_float(leaf: Any) -> bool:
+    return isinstance(leaf, float | complex) or is_free(leaf)

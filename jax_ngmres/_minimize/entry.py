@@ -2,21 +2,33 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from jax_ngmres._arguments import checks as check
+from jax_ngmres._arguments.data import with_usable_args
 from jax_ngmres._arguments.params import as_unknowns
 from jax_ngmres._minimize.stopping import rule_for
-from jax_ngmres._problem.from_loss import evaluate, objective_of, trace_loss
+from jax_ngmres._problem.from_loss import (
+    check_not_split,
+    evaluate,
+    objective_of,
+    trace_loss,
+    trace_preconditioner,
+    value_type,
+)
+from jax_ngmres._runtime import varying
+from jax_ngmres._runtime.closure import Closed
 from jax_ngmres._runtime.merging.switch import merged
 from jax_ngmres._solve import resume
 from jax_ngmres._solve.derivatives import with_implicit_derivatives
 from jax_ngmres._solve.driver import Options, drive, start
-from jax_ngmres._solve.monitor import Progress, watched_call
+from jax_ngmres._solve.monitor import Progress, watching
 from jax_ngmres._solve.result import Asked, Result
 from jax_ngmres._solve.state import Run, State
+from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree
 from jax_ngmres.methods._fused import DEFAULT_METHOD
@@ -41,7 +53,7 @@ def minimize(
 ) -> Result:
     """Finds a local minimum of a smooth loss.
 
-    The whole solve is one compiled loop, reused by later calls with the same `loss` and shapes.
+    The whole solve is one compiled loop, reused by later calls that compute the same loss.
     It works under `jit` and `vmap`, and can be differentiated.
 
     Args:
@@ -78,27 +90,49 @@ def minimize(
     check.arguments(args)
     check_method(method)
     tol = check.tolerance("tol", tol)
-    options = Options.checked(loss_tol, max_steps, max_evals, history, progress, callback)
-    params = as_unknowns(params)
-    packed = resume.is_packed(params, state)
-    inputs = loss, params, args, method, tol, options, bool(has_aux), packed, state
-    return watched_call(options.monitor, solve, *inputs)
+    with watching(progress, callback) as (monitor, call):
+        options = Options.checked(loss_tol, max_steps, max_evals, history, monitor)
+        params = as_unknowns(params)
+        problem = pose(loss, params, args, method, resume.is_packed(params, state), bool(has_aux))
+        return call(solve, problem, tol, options, state)
 
 
-def solve(
+class Posed(NamedTuple):
+    """A problem with its functions traced: all that `solve` is compiled for."""
+
+    loss: Closed
+    preconditioner: Closed | None
+    params: PyTree
+    method: Method
+    packed: bool
+
+
+def pose(
     loss: Callable[..., Any],
     params: PyTree,
     args: tuple[Any, ...],
     method: Method,
-    tol: jax.Array | None,
-    options: Options,
+    packed: bool,
     has_aux: bool = False,
-    packed: bool = True,
-    stored: State | None = None,
-) -> Result:
+) -> Posed:
+    method, step = method._without_function()
+
+    def with_args(args: tuple[Any, ...]) -> Posed:
+        start, traced = varying.traced_alike(
+            lambda params: trace_loss(loss, params, args, has_aux, packed), params, value_type
+        )
+        return Posed(traced, trace_preconditioner(step, start, args, packed), start, method, packed)
+
+    posed = with_usable_args(with_args, args)
+    if varying.is_manual():
+        check_not_split(posed.loss, posed.params)
+    return posed
+
+
+def solve(problem: Posed, tol: jax.Array | None, options: Options, stored: State | None) -> Result:
+    loss, preconditioner, params, method, packed = problem
     layout = Layout.of(params, packed)
-    traced = trace_loss(loss, params, args, has_aux, layout)
-    objective = objective_of(traced, layout, params, args)
+    objective = objective_of(loss, layout, params, preconditioner)
     x, stored, tol = jax.lax.stop_gradient(
         (resume.starting_vector(layout, params, stored), stored, tol)
     )
@@ -111,12 +145,13 @@ def solve(
         return drive(objective, method, rule_for(tol, method, x), state, options)
 
     run = merged(run_to_the_end)
-    at = functools.partial(evaluate, traced.function, layout)
-    units = method._units(run.state.point, run.state.memory)
-    answer = with_implicit_derivatives(at, traced.captured, run, units, minimum=True)
+    secants = method._secants(run.state.memory)
+    units = vec.each(jnp.ones_like, x) if secants is None else vec.each(jnp.sqrt, secants.diagonal)
+    at = functools.partial(evaluate, loss.program, layout)
+    answer = with_implicit_derivatives(at, loss.captured, run, units, minimum=True)
     return Result(
         params=layout.unpack(answer.x, params),
-        value=answer.value.astype(traced.output[0].dtype),
+        value=answer.value.astype(value_type(loss).dtype),
         grad=layout.unpack(answer.grad, gradient=True),
         aux=answer.aux,
         status=run.status,

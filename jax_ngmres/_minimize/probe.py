@@ -4,18 +4,22 @@ Each length comes from an entry's own size or from its effect on the loss, so no
 depends on the units of the loss or of any parameter.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
+from jax_ngmres._runtime.loops import rare_loop
 from jax_ngmres._search.noise import noise_in
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.vector import Vector
 from jax_ngmres._window.secants import Pair, Secants
+
+T = TypeVar("T")
 
 _NUDGES = 3  # to one side, to the other, and away from zero
 _MOST_DIRECTIONS = 12  # spans a fitted model; a larger problem gets a lower bound on its gain
@@ -31,7 +35,7 @@ class Floor(NamedTuple):
     share: Array
 
     def sizes(self, x: Vector) -> Vector:
-        x, start = lax.optimization_barrier((x, self.start))  # or XLA keeps |start| in memory
+        start = _tied(self.start, to=x)
         return vec.each(lambda x, start: abs(x) + self.share * abs(start), x, start)
 
 
@@ -66,9 +70,8 @@ def examine(objective: Objective, centre: Point, floor: Floor, wanted: Array) ->
     layout = objective.layout
 
     def probe(carry: tuple[Array, Findings]) -> tuple[Array, Findings]:
-        # Tied to the index, or XLA would keep all that depends on the point alone in memory.
-        index, point = lax.optimization_barrier((carry[0], centre))
-        found, nudging = carry[1], index < _NUDGES
+        index, found = carry
+        point, nudging = _tied(centre, to=index), index < _NUDGES
         # The square root of eps balances rounding against the third derivative.
         least = vec.scale(layout.eps**0.5, floor.sizes(point.x))
         lengths = vec.select(index == 0, least, _lengthened(least, point, found))
@@ -106,7 +109,7 @@ def examine(objective: Objective, centre: Point, floor: Floor, wanted: Array) ->
     noise, zero = objective.noise(centre.value).astype(layout.dtype), jnp.zeros((), layout.dtype)
     blank = Findings(secants, noise, zero, zero, jnp.bool_(False))
     limit = jnp.where(wanted, num_probes(layout), 0)
-    return lax.while_loop(lambda carry: carry[0] < limit, probe, (jnp.int32(0), blank))[1]
+    return rare_loop(lambda carry: carry[0] < limit, probe, (jnp.int32(0), blank))[1]
 
 
 def _lengthened(lengths: Vector, point: Point, found: Findings) -> Vector:
@@ -157,6 +160,12 @@ def _gain(
     # Without a curvature, a slope that would take a tenth off the loss counts in full.
     runs_on = is_lost & (doubling > loss / 10) & (loss > _CLEAR * noise)
     return jnp.where(runs_on, doubling, newton)
+
+
+def _tied(constant: T, to: Any) -> T:
+    """Stops XLA from moving work on a large `constant` out of a loop, and keeping it in memory."""
+    is_large = vec.size(tuple(jax.tree.leaves(constant))) > _MOST_NUMBERS // 2
+    return lax.optimization_barrier((constant, to))[0] if is_large else constant
 
 
 def _num_stored(layout: Layout) -> int:

@@ -5,20 +5,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
 from jax_ngmres._arguments import checks as check
+from jax_ngmres._minimize.entry import Posed, pose
 from jax_ngmres._optax.value_fn import bind
-from jax_ngmres._problem.from_loss import objective_of, trace_loss
+from jax_ngmres._problem.from_loss import objective_of, value_type
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point, Scales
+from jax_ngmres._runtime import programs, varying
 from jax_ngmres._runtime.loops import once_if, while_loop
 from jax_ngmres._runtime.merging.switch import merged
-from jax_ngmres._runtime.programs import standard_promotion
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
-from jax_ngmres._trees.leaves import PyTree, as_arrays
+from jax_ngmres._trees.leaves import PyTree, as_arrays, is_free
 from jax_ngmres._trees.vector import Vector
 from jax_ngmres.methods._fused import DEFAULT_METHOD
 from jax_ngmres.methods._method import Method, Step, check_method
@@ -35,6 +37,7 @@ class NgmresState(NamedTuple):
     memory: Any
     scales: Scales
     num_evals: Array
+    count: Any = np.int32(0)  # of updates; the default is for pickles of format 1
 
 
 def ngmres(method: Method = DEFAULT_METHOD) -> optax.GradientTransformationExtraArgs:
@@ -42,7 +45,7 @@ def ngmres(method: Method = DEFAULT_METHOD) -> optax.GradientTransformationExtra
 
     Each update is one step of `minimize`. Call it as
     `update(grad, state, params, value=value, grad=grad, value_fn=loss, **loss_kwargs)`.
-    `state.num_evals` counts the evaluations that the updates have made.
+    `state.count` counts the updates, and `state.num_evals` their evaluations.
 
     Args:
         method: An object from `jax_ngmres.methods`, such as `Fused(window=10)` or `Classic()`.
@@ -68,11 +71,17 @@ def ngmres(method: Method = DEFAULT_METHOD) -> optax.GradientTransformationExtra
     def init(params: PyTree) -> NgmresState:
         params = as_arrays(params)
         layout = Layout.of(params, packed=False)
+        if layout.size == 0:  # an empty group, or the stand-in from `optax.tree.map_params`
+            inf, zero = jnp.float32(jnp.inf), jnp.int32(0)
+            return NgmresState(inf, params, *jax.tree.map(jnp.copy, [zero] * 5))
         x, zero = layout.pack(params), jnp.zeros((), layout.dtype)
         point = Point(x, zero, vec.zeros_like(x), zero, None)
         memory = method._init(Objective(layout, 0.0, Scales.blank(), params), point)
         grad = jax.tree.map(jnp.zeros_like, layout.unpack(x, params))
-        state = NgmresState(zero + jnp.inf, grad, x, memory, Scales(zero, zero), jnp.int32(0))
+        state = NgmresState(
+            zero + jnp.inf, grad, x, memory, Scales(zero, zero), jnp.int32(0), jnp.int32(0)
+        )
+        state = varying.along(varying.axes_of(params), state)
         return jax.tree.map(jnp.copy, state)  # donation needs a buffer for each leaf
 
     def update(
@@ -94,36 +103,32 @@ def ngmres(method: Method = DEFAULT_METHOD) -> optax.GradientTransformationExtra
             )
         if len(jax.tree.leaves(grad)) != len(jax.tree.leaves(params)):
             grad = updates  # `optax.partition` masks the updates, not the extra arguments
-        loss = bind(value_fn, extra_args)
-        return _update(method, loss, as_arrays(params), updates, value, grad, state)
+        params, loss = as_arrays(params), bind(value_fn, extra_args)
+        if not any(map(is_free, jax.tree.leaves(params))):
+            return updates, state._replace(count=state.count + 1)
+        problem = pose(loss, params, (), method, packed=False)
+        return programs.call(_update, problem, updates, value, grad, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-@standard_promotion()
 def _update(
-    method: Method,
-    loss: Callable[[PyTree], Array],
-    params: PyTree,
-    updates: PyTree,
-    value: Any,
-    grad: PyTree,
-    state: NgmresState,
+    problem: Posed, updates: PyTree, value: Any, grad: PyTree, state: NgmresState
 ) -> tuple[PyTree, NgmresState]:
-    layout = Layout.of(params, packed=False)
-    traced = trace_loss(loss, params, (), False, layout)
-    objective = objective_of(traced, layout, params, ())
+    loss, preconditioner, params, method, packed = problem
+    layout = Layout.of(params, packed)
+    objective = objective_of(loss, layout, params, preconditioner)
+    state = varying.along(varying.axes_of(params), state)
     evaluate, x, g = objective.evaluate, layout.pack(params), layout.pack(grad)
-    dtype = jnp.promote_types(layout.dtype, traced.output[0].dtype)
+    dtype = jnp.promote_types(layout.dtype, value_type(loss).dtype)
     point = Point(x, jnp.asarray(value, dtype), g, layout.largest(g), None)
 
     # Whatever changed the parameters after us left the cached value behind.
     stale = (point.value == state.value) & vec.differ(x, state.position)
     point = once_if(stale, lambda _: evaluate(x), point)
 
-    # A leaf whose gradient was zeroed earlier in the chain is frozen.
-    pairs = zip(layout.pack(updates), g, strict=True)
-    free = [jnp.any(update != 0) | jnp.all(part == 0) for update, part in pairs]
+    # `optax.freeze` zeroes a leaf's update. A zero gradient looks the same, so that leaf waits.
+    free = [jnp.any(update != 0) for update in layout.pack(updates)]
 
     def only_free(v: Vector) -> Vector:
         return tuple(jnp.where(keep, part, 0) for keep, part in zip(free, v, strict=True))
@@ -153,7 +158,9 @@ def _update(
     value, grad, position, scales = vec.select(usable, fresh, old)
     num_evals = state.num_evals + step.num_evals + stale
     updates = layout.unpack(update_to(new.x), jax.tree.map(jnp.zeros_like, params))
-    return updates, NgmresState(value, grad, position, step.memory, scales, num_evals)
+    return updates, NgmresState(
+        value, grad, position, step.memory, scales, num_evals, optax.safe_increment(state.count)
+    )
 
 
 def _first_move(

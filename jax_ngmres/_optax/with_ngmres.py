@@ -1,6 +1,5 @@
 """`with_ngmres`: recombines every few updates of another optimizer."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +10,13 @@ from jax import Array
 from jax_ngmres._arguments import checks as check
 from jax_ngmres._optax.trail import Decision, Trail
 from jax_ngmres._optax.value_fn import bind
+from jax_ngmres._problem.from_loss import trace_value
+from jax_ngmres._runtime import programs, varying
+from jax_ngmres._runtime.closure import Closed
 from jax_ngmres._runtime.loops import once_if
-from jax_ngmres._runtime.programs import standard_promotion
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
-from jax_ngmres._trees.leaves import PyTree, as_arrays
+from jax_ngmres._trees.leaves import PyTree, as_arrays, is_free
 
 
 class WithNgmresState(NamedTuple):
@@ -68,10 +69,15 @@ def with_ngmres(
 
     def init(params: PyTree) -> WithNgmresState:
         check.window(window)
-        x = Layout.of(as_arrays(params), packed=False).pack(as_arrays(params))
-        trail = Trail.starting_at(x, int(window))
-        zero = jnp.int32(0)
-        own = jax.tree.map(jnp.copy, (trail, zero, jnp.bool_(False), zero, zero, zero))
+        layout, zero = Layout.of(as_arrays(params), packed=False), jnp.int32(0)
+        # An empty group has no trail. As one leaf, it is also none of `map_params`' business.
+        trail = (
+            Trail.starting_at(layout.pack(as_arrays(params)), int(window)) if layout.size else zero
+        )
+        own = varying.along(
+            varying.axes_of(params), (trail, zero, jnp.bool_(False), zero, zero, zero)
+        )
+        own = jax.tree.map(jnp.copy, own)  # donation needs a buffer for each leaf
         return WithNgmresState(inner.init(params), *own)
 
     def update(
@@ -82,16 +88,19 @@ def with_ngmres(
                 "`with_ngmres` needs `params`. Write `opt.update(grad, state, params)`."
             )
         proposed, inner_state = inner.update(updates, state.inner_state, params, **extra_args)
-        value_fn = extra_args.pop("value_fn", None)
-        loss = None if value_fn is None else bind(value_fn, extra_args)
-        return _update(loss, as_arrays(params), updates, proposed, inner_state, state, every)
+        params, value_fn = as_arrays(params), extra_args.pop("value_fn", None)
+        if not any(map(is_free, jax.tree.leaves(params))):
+            return proposed, state._replace(inner_state=inner_state)
+        loss = (
+            None if value_fn is None else trace_value(bind(value_fn, extra_args), params, (), False)
+        )
+        return programs.call(_update, loss, params, updates, proposed, inner_state, state, every)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-@standard_promotion()
 def _update(
-    loss: Callable[[PyTree], Array] | None,
+    loss: Closed | None,
     params: PyTree,
     grad: PyTree,
     proposed: PyTree,
@@ -100,10 +109,12 @@ def _update(
     every: int,
 ) -> tuple[PyTree, WithNgmresState]:
     layout = Layout.of(params, packed=False)
+    own = varying.along(varying.axes_of((params, proposed)), state[1:])
+    state = WithNgmresState(state.inner_state, *own)
     x, step, trail = layout.pack(params), layout.pack(proposed), state.trail
 
     # On a convex loss, a descent direction that still points along the jump proves that it fell.
-    overshot = jnp.bool_(False)
+    overshot = jnp.zeros_like(state.on_trial)
     if loss is None:
         g = layout.pack(grad)
         overshot = once_if(state.on_trial, lambda _: ~(vec.dot(g, trail.jump) <= 0), overshot)
@@ -112,7 +123,7 @@ def _update(
         trail = once_if(overshot, Trail.taken_back, trail)
 
     def end_period(carry: tuple[Trail, Decision]) -> tuple[Trail, Decision]:
-        value = None if loss is None else lambda v: loss(layout.unpack(v, params))
+        value = None if loss is None else lambda v: loss.program(layout.unpack(v), loss.captured)
         return carry[0].extended(layout.round(vec.add(x, step)), value)
 
     phase = state.phase + ~overshot

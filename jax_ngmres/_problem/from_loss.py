@@ -1,5 +1,6 @@
 """Makes an `Objective` of a user's loss."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,49 +8,101 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_ngmres._arguments.functions import call_loss
+from jax_ngmres._arguments.functions import call_loss, call_step
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point, Scales
-from jax_ngmres._runtime.closure import USER_SCOPE, Closed, close
+from jax_ngmres._runtime import varying
+from jax_ngmres._runtime.closure import USER_SCOPE, Closed, Program, close
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree
 from jax_ngmres._trees.vector import Vector
 
 
 def trace_loss(
-    loss: Callable[..., Any], params: PyTree, args: tuple[Any, ...], has_aux: bool, layout: Layout
+    loss: Callable[..., Any], params: PyTree, args: tuple[Any, ...], has_aux: bool, packed: bool
 ) -> Closed:
-    """The loss as a function of the unknown leaves alone, traced just this once."""
-
-    def of_unknowns(unknowns: PyTree) -> tuple[Array, PyTree]:
-        return call_loss(loss, layout.merge(unknowns, params), args, has_aux)
-
-    return close(of_unknowns, layout.unpack(layout.pack(params)))
+    """`((value, aux), grad)` as a function of the unknown leaves alone."""
+    return close(_value_and_grad, unknowns_of, params, packed, loss, args, has_aux)
 
 
-def evaluate(loss: Callable[..., Any], layout: Layout, x: Vector, captured: list[Any]) -> Point:
-    differentiate = jax.value_and_grad(loss, has_aux=True)
+def trace_value(
+    loss: Callable[..., Any], params: PyTree, args: tuple[Any, ...], packed: bool
+) -> Closed:
+    return close(_value, unknowns_of, params, packed, loss, args)
+
+
+def trace_preconditioner(
+    step: Callable[..., Any] | None, params: PyTree, args: tuple[Any, ...], packed: bool
+) -> Closed | None:
+    return None if step is None else close(_stepped, unknowns_of, params, packed, step, args)
+
+
+def unknowns_of(params: PyTree, packed: bool, *_: Any) -> PyTree:
+    """Of the types that the solver will pass."""
+    layout = Layout.of(params, packed)
+    return layout.unpack(layout.pack(params))
+
+
+def evaluate(loss: Program, layout: Layout, x: Vector, captured: list[Any]) -> Point:
     with jax.named_scope(USER_SCOPE):
-        (value, aux), grad = differentiate(layout.unpack(x), captured)
+        (value, aux), grad = loss(layout.unpack(x), captured)
         grad = layout.pack(grad, gradient=True)
     value = value.astype(jnp.promote_types(layout.dtype, value.dtype))
     return Point(x, value, grad, layout.largest(grad), aux)
 
 
-def objective_of(loss: Closed, layout: Layout, params: PyTree, args: tuple[Any, ...]) -> Objective:
+def value_type(loss: Closed) -> jax.ShapeDtypeStruct:
+    return loss.program.output[0][0]
+
+
+def check_not_split(loss: Closed, params: PyTree) -> None:
+    """Each shard would search by its own part of the gradient, and they would not agree."""
+    if axes := varying.axes_of(params) - varying.axes_of(value_type(loss)):
+        raise ValueError(
+            f"Inside `shard_map`, `params` are split along {set(axes)} but the loss is summed over "
+            f"it. Solve outside `shard_map`, with sharded `params`, and map only the loss."
+        )
+
+
+def objective_of(
+    loss: Closed, layout: Layout, params: PyTree, preconditioner: Closed | None = None
+) -> Objective:
     """Its `scales` are blank until the driver has a point to take them from."""
     captured = jax.lax.stop_gradient(loss.captured)
-    # Under `jit` the gradient is derived once, however many places evaluate it.
-    compiled = jax.jit(
-        lambda x, captured: evaluate(loss.function, layout, x, captured), inline=True
-    )
+    # Under `jit` the program is replayed once, however many places evaluate it.
+    compiled = jax.jit(functools.partial(evaluate, loss.program, layout), inline=True)
+
+    def precondition(x: Vector) -> Vector:
+        assert preconditioner is not None
+        program, captured = preconditioner
+        return layout.pack(program(layout.unpack(x), jax.lax.stop_gradient(captured)))
+
     return Objective(
         evaluate=lambda x: compiled(x, captured),
         layout=layout,
-        value_eps=layout.value_eps(loss.output[0].dtype),
+        value_eps=layout.value_eps(value_type(loss).dtype),
         scales=Scales.blank(),
         params=params,
-        args=args,
-        measured_noise=jnp.zeros((), jnp.promote_types(layout.dtype, loss.output[0].dtype)),
-        loss=lambda unknowns: loss.function(unknowns, captured)[0],
+        precondition=precondition,
+        measured_noise=jnp.zeros((), jnp.promote_types(layout.dtype, value_type(loss).dtype)),
     )
+
+
+def _value_and_grad(
+    x: PyTree, params: PyTree, packed: bool, loss: Callable[..., Any], args: Any, has_aux: bool
+) -> Any:
+    merge = Layout.of(params, packed).merge
+    return jax.value_and_grad(
+        lambda x: call_loss(loss, merge(x, params), args, has_aux), has_aux=True
+    )(x)
+
+
+def _value(x: PyTree, params: PyTree, packed: bool, loss: Callable[..., Any], args: Any) -> Array:
+    return call_loss(loss, Layout.of(params, packed).merge(x, params), args, False)[0]
+
+
+def _stepped(
+    x: PyTree, params: PyTree, packed: bool, step: Callable[..., Any], args: Any
+) -> PyTree:
+    merge = Layout.of(params, packed).merge
+    return merge(call_step("preconditioner", step, merge(x, params), args), None)

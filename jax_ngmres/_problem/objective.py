@@ -26,9 +26,7 @@ class Objective(NamedTuple):
     scales: Scales
     params: PyTree  # the start as the user gave it, for the leaves that are not unknowns
     evaluate: Callable[[Vector], Point] = _absent
-    # For preconditioners that work on the user's tree: the loss of its unknown leaves.
-    loss: Callable[[PyTree], Array] = _absent
-    args: tuple[Any, ...] = ()
+    precondition: Callable[[Vector], Vector] = _absent  # a user's function for `Classic`
     measured_noise: Array | None = None  # by the latest searches
 
     def noise(self, value: Array) -> Array:

@@ -1,33 +1,135 @@
-"""Calls Python from compiled code, and brings its exceptions and Ctrl-C back out."""
+"""Calls Python objects from compiled code, on the thread that started the solve.
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+A worker thread runs the program while the caller's thread serves its requests. So users' code
+sees its own settings, and its exceptions and Ctrl-C take their usual course.
+"""
+
+import contextlib
+import itertools
+import queue
+import threading
+import weakref
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_ngmres._runtime import interrupt
+from jax_ngmres._runtime import programs
 from jax_ngmres._trees.leaves import PyTree, is_traced
 
 T = TypeVar("T")
 
+_POLL_SECONDS = 0.02  # how soon a waiting program sees that it has been abandoned
 
-def call(function: Callable[..., PyTree], like: PyTree, *args: PyTree) -> PyTree:
-    """`function(*args)` on NumPy arrays, returning arrays shaped as `like`.
 
-    float64 travels as pairs of uint32. A callback may run on a thread that `jax.enable_x64`
+class Server:
+    """Runs one solve, and the requests that it makes."""
+
+    def __init__(self) -> None:
+        self._requests: queue.SimpleQueue[Callable[[], None] | None] | None = None
+        self._error: BaseException | None = None
+        self._is_waiting = False
+
+    def call(self, function: Callable[..., T], *args: Any) -> T:
+        """As `programs.call`."""
+        program, data = programs.jitted(function, *args)
+        if programs.is_deferred():
+            return program(data).tree()
+        self._is_waiting = True
+        if any(map(is_traced, data)):  # a bare `vmap` or `grad`, which cannot change threads
+            output = jax.block_until_ready(program(data))
+        else:
+            output = self._serve(program.lower(data).compile(), data)
+        if self._error is not None:
+            raise self._error
+        return output.tree()
+
+    def request(self, job: Callable[[], T], fallback: T) -> T:
+        """From the program: `job()`, or after an exception `fallback`, which must end the solve."""
+        if self._error is not None:
+            return fallback
+        if self._requests is None:
+            try:
+                return job()
+            except BaseException as error:
+                if not self._is_waiting:  # nobody would raise it later
+                    raise
+                self._error = error
+                return fallback
+        reply: Future[T] = Future()
+        self._requests.put(lambda: reply.set_result(job()))
+        while self._error is None:
+            with contextlib.suppress(TimeoutError):
+                return reply.result(_POLL_SECONDS)
+        return fallback
+
+    def _serve(self, compiled: Any, data: list[Any]) -> Any:
+        requests = self._requests = queue.SimpleQueue()
+        outcome: Future[Any] = Future()
+        x64 = jax.enable_x64.value
+
+        def work() -> None:
+            try:
+                with jax.enable_x64(x64):
+                    outcome.set_result(jax.block_until_ready(compiled(data)))
+            except BaseException as error:
+                outcome.set_exception(error)
+            requests.put(None)
+
+        worker = threading.Thread(target=work, name="jax_ngmres", daemon=True)
+        try:
+            worker.start()
+            while (job := requests.get()) is not None:
+                job()
+        except BaseException as error:
+            self._error = error
+            worker.join()
+            raise
+        return outcome.result()
+
+
+class _Entry:
+    def __init__(self, server: Server, target: Any) -> None:
+        self.server, self.target = server, target
+
+
+class Handle(NamedTuple):
+    """Names a Python object to a program. It is data, so another object compiles nothing."""
+
+    number: Any
+    entry: _Entry | None  # if the program runs after we return, it keeps the object alive
+
+
+_entries: weakref.WeakValueDictionary[int, _Entry] = weakref.WeakValueDictionary()
+_numbers = itertools.count()
+
+
+@contextlib.contextmanager
+def reachable(server: Server, target: Any) -> Iterator[Handle]:
+    number = next(_numbers) % 2**31
+    entry = _entries[number] = _Entry(server, target)
+    yield Handle(np.int32(number), entry if programs.is_deferred() else None)
+
+
+def call(handle: Handle, job: Callable[..., PyTree], fallback: PyTree, *args: PyTree) -> PyTree:
+    """`job(target, *args)` on NumPy arrays, returning arrays shaped as `fallback`.
+
+    float64 travels as pairs of uint32. The callback may arrive on a thread that `jax.enable_x64`
     does not reach, where JAX would round it to float32.
     """
-    leaves, treedef = jax.tree.flatten(args)
+    leaves, treedef = jax.tree.flatten((handle.number, fallback, args))
     dtypes = [leaf.dtype for leaf in leaves]
-    outputs, output_def = jax.tree.flatten(jax.eval_shape(lambda: like))
+    outputs, output_def = jax.tree.flatten(jax.eval_shape(lambda: fallback))
+    kept = handle.entry
 
     def on_host(*encoded: Any) -> list[np.ndarray]:
-        values = jax.tree.leaves(
-            function(*jax.tree.unflatten(treedef, map(_from_words, encoded, dtypes)))
-        )
+        number, fallback, args = jax.tree.unflatten(treedef, map(_from_words, encoded, dtypes))
+        entry = kept or _entries[int(number)]
+        values = jax.tree.leaves(entry.server.request(lambda: job(entry.target, *args), fallback))
         arrays = (np.asarray(x, spec.dtype) for x, spec in zip(values, outputs, strict=True))
         return [x[..., None].copy().view(np.uint32) if x.dtype == np.float64 else x for x in arrays]
 
@@ -47,39 +149,3 @@ def _to_words(x: Array) -> Array:
 def _from_words(x: Any, dtype: np.dtype) -> np.ndarray:
     array = np.array(x)
     return array.view(np.float64)[..., 0] if dtype == np.float64 else array
-
-
-class Guard:
-    """Holds an exception from a callback until the program has wound down."""
-
-    def __init__(self) -> None:
-        self._error: BaseException | None = None
-        self._waiting = False
-
-    def attempt(self, function: Callable[[], T], fallback: T) -> T:
-        """`function()`, or `fallback` after an exception or Ctrl-C."""
-        if self._error is None and not interrupt.pressed():
-            try:
-                return function()
-            except BaseException as error:
-                if not self._waiting:  # inside the user's own `jit`: nobody would raise it later
-                    raise
-                self._error = error
-        return fallback
-
-    def run(self, program: Callable[[], T]) -> T:
-        interrupt.forget()
-        self._waiting = True
-        try:
-            # Inside the user's own `jit`, the program runs only after we have returned.
-            with interrupt.listening(stay=is_traced(lax.iota(np.int32, 1))):
-                output = jax.block_until_ready(program())
-        except jax.errors.JaxRuntimeError:
-            if interrupt.pressed():  # it struck in JAX's side of a callback
-                raise KeyboardInterrupt from None
-            raise
-        finally:
-            error, self._error, self._waiting = self._error, None, False
-        if error is not None:
-            raise error
-        return output

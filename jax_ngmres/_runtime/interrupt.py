@@ -1,50 +1,42 @@
-"""Lets a callback notice Ctrl-C while the main thread is inside a compiled program.
+"""Sees Ctrl-C from one of XLA's threads, while the main thread waits in the user's own `jit`.
 
-Python runs signal handlers only when the main thread returns to it, but it writes each
-signal's number to a wake-up socket at once, and any thread can read that.
+Python runs its handlers only on the main thread. `faulthandler` writes to a file at once, and
+passes the signal on. So it tells us without taking anything from the process.
 """
 
-import atexit
 import contextlib
-import functools
+import faulthandler
+import os
 import signal
-import socket
 import threading
-from collections.abc import Iterator
-
-_pressed = threading.Event()
 
 
-@functools.cache
-def _sockets() -> tuple[socket.socket, socket.socket]:
-    reader, writer = socket.socketpair()
-    for end in (reader, writer):
-        end.setblocking(False)
-        atexit.register(end.detach)  # signals may arrive until the process ends
-    return reader, writer
+class Listener:
+    def __init__(self) -> None:
+        self._is_wanted = _on_main_thread() and hasattr(faulthandler, "register")
+        self._pipe: tuple[int, int] | None = None
+
+    def pressed(self) -> bool:
+        """Listens from the first call until `close`."""
+        interrupts = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if not (self._is_wanted and interrupts) or _on_main_thread():
+            return False
+        if self._pipe is None:
+            self._pipe = os.pipe()
+            for end in self._pipe:
+                os.set_blocking(end, False)
+            faulthandler.register(signal.SIGINT, self._pipe[1], all_threads=False, chain=True)
+        with contextlib.suppress(BlockingIOError):
+            return bool(os.read(self._pipe[0], 1))
+        return False
+
+    def close(self) -> None:
+        if self._pipe is not None:
+            faulthandler.unregister(signal.SIGINT)
+            for end in self._pipe:
+                os.close(end)
+            self._pipe = None
 
 
-def pressed() -> bool:
-    with contextlib.suppress(BlockingIOError):
-        if signal.SIGINT in _sockets()[0].recv(4096):
-            _pressed.set()
-    return _pressed.is_set() and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-
-
-def forget() -> None:
-    pressed()
-    _pressed.clear()
-
-
-@contextlib.contextmanager
-def listening(stay: bool) -> Iterator[None]:
-    """`stay` keeps listening afterwards, unless that would displace another listener."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.set_wakeup_fd(_sockets()[1].fileno(), warn_on_full_buffer=False)
-    try:
-        yield
-    finally:
-        if not stay or previous != -1:
-            signal.set_wakeup_fd(previous)
+def _on_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_ngmres._runtime import varying
 from jax_ngmres._trees.leaves import is_traced
 
 T = TypeVar("T")
@@ -49,13 +50,29 @@ class _Bundler:
 
 
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
+    """For a loop that runs at every step."""
     bundler = _Bundler(start)
-    packed = lax.while_loop(
+    packed = rare_loop(
         lambda carry: condition(bundler.unpack(carry)),
         lambda carry: bundler.pack(body(bundler.unpack(carry))),
         bundler.pack(start),
     )
     return bundler.unpack(packed)
+
+
+def rare_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
+    """Without the bundling, which adds to the program. Its carry varies as its condition does."""
+    axes = varying.axes_of(condition(start)) if varying.is_manual() else varying.Axes()
+    return lax.while_loop(
+        condition, lambda carry: varying.along(axes, body(carry)), varying.along(axes, start)
+    )
+
+
+def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    axes = varying.axes_of(condition)
+    return lax.cond(
+        condition, lambda: varying.along(axes, if_true()), lambda: varying.along(axes, if_false())
+    )
 
 
 def once_if(condition: Array, change: Callable[[T], T], value: T) -> T:

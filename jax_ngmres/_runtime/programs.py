@@ -2,25 +2,26 @@
 
 import collections
 import contextlib
+import enum
 import functools
 import types
 import weakref
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
+import numpy as np
+from jax import lax
+from jax.extend import core, linear_util
 
-from jax_ngmres._trees.leaves import PyTree, is_array
+from jax_ngmres._runtime.settings import standard_promotion
+from jax_ngmres._trees.leaves import PyTree, is_array, is_traced
 
-_MAX_PROGRAMS = 256
-_programs: collections.OrderedDict[Any, Callable[..., Any]] = collections.OrderedDict()
+T = TypeVar("T")
 
-
-@contextlib.contextmanager
-def standard_promotion() -> Iterator[None]:
-    """We count with booleans and mix precisions on purpose, whatever the user's setting."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
+_MOST_ENTRIES = 256
+_FUNCTIONS = types.FunctionType, functools.partial  # held weakly, with all that they close over
+_UNCHANGING = int, float, complex, str, bytes, enum.Enum, np.dtype, range, type(None)
 
 
 class Skeleton(NamedTuple):
@@ -30,10 +31,70 @@ class Skeleton(NamedTuple):
     fixed: tuple[tuple[type, Any] | None, ...]  # with types, since True == 1
 
     def fill(self, data: list[Any]) -> PyTree:
+        if len(data) == len(self.fixed):
+            return self.treedef.unflatten(data)
         remaining = iter(data)
         return self.treedef.unflatten(
             next(remaining) if entry is None else _strong(*entry) for entry in self.fixed
         )
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it holds only values and plain functions: no object that may change."""
+        return all(_is_plain(_strong(*entry)) for entry in self.fixed if entry is not None)
+
+    @property
+    def is_permanent(self) -> bool:
+        """Whether its functions are also defined just once, so that no others like them follow."""
+        functions = (leaf() for kind, leaf in filter(None, self.fixed) if kind in _FUNCTIONS)
+        return self.is_plain and all("<" not in getattr(f, "__qualname__", "<") for f in functions)
+
+
+class Cache(Generic[T]):
+    """The entries most recently used. One goes when a function in its skeleton does."""
+
+    def __init__(self) -> None:
+        self._entries: collections.OrderedDict[Hashable, T] = collections.OrderedDict()
+
+    def get(self, key: Hashable) -> T | None:
+        try:
+            self._entries.move_to_end(key)
+            return self._entries[key]
+        except (KeyError, TypeError):  # absent, or something in it is unhashable
+            return None
+
+    def put(self, key: Hashable, skeleton: Skeleton, value: T) -> None:
+        with contextlib.suppress(TypeError):
+            self._entries[key] = value
+            for kind, leaf in filter(None, skeleton.fixed):
+                if kind in _FUNCTIONS:
+                    weakref.finalize(leaf(), self._entries.pop, key, None)
+        if len(self._entries) > _MOST_ENTRIES:
+            self._entries.popitem(last=False)
+
+
+@jax.tree_util.register_pytree_node_class
+class _Output:
+    """Carries any tree out of `jit`."""
+
+    def __init__(self, data: list[Any], fixed: Any) -> None:
+        self.data, self.fixed = data, fixed
+
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        return self.data, self.fixed
+
+    @classmethod
+    def tree_unflatten(cls, fixed: Any, data: list[Any]) -> "_Output":
+        return cls(data, fixed)
+
+    def tree(self) -> PyTree:
+        return self.fixed.fill(self.data)
+
+
+_jitted = Cache[Any]()
+# JAX's own cache knows which of its settings affect a trace.
+_one_for_each_setting = linear_util.cache(lambda _: object())
+_NOTHING = linear_util.wrap_init(lambda: None, debug_info=core.DebugInfo("", "", None, None))
 
 
 def split(tree: PyTree) -> tuple[list[Any], Skeleton]:
@@ -41,70 +102,65 @@ def split(tree: PyTree) -> tuple[list[Any], Skeleton]:
     leaves, treedef = jax.tree.flatten(tree)
     data, fixed = [], list[tuple[type, Any] | None]()
     for leaf in leaves:
-        if isinstance(leaf, float | complex) or (is_array(leaf) and not _is_text(leaf)):
+        kind = type(leaf)
+        if kind in _FUNCTIONS:
+            fixed.append((kind, weakref.ref(leaf)))
+        elif _is_data(leaf):
             data.append(leaf)
             fixed.append(None)
         else:
-            # A program goes when its function does, and with it the arrays they closed over.
-            fixed.append((type(leaf), weakref.ref(leaf) if _is_function(type(leaf)) else leaf))
+            fixed.append((kind, leaf))
     return data, Skeleton(treedef, tuple(fixed))
 
 
 def call(function: Callable[..., PyTree], *args: Any) -> PyTree:
     """`function(*args)`, compiled once for each structure. Its result may hold any leaves."""
+    program, data = jitted(function, *args)
+    return program(data).tree()
+
+
+def jitted(function: Callable[..., PyTree], *args: Any) -> tuple[Any, list[Any]]:
+    """A jitted function from the data in `args` to an output with a `tree()`, and that data."""
     data, skeleton = split(args)
-    output = _program(function, skeleton)(data)
-    return output.skeleton.fill(output.data)
+    program = _jitted.get((function, skeleton))
+    if program is None:
+
+        @standard_promotion()
+        def run(data: list[Any]) -> _Output:
+            return _Output(*split(function(*skeleton.fill(data))))
+
+        run.__name__ = function.__name__
+        program = jax.jit(run)
+        _jitted.put((function, skeleton), skeleton, program)
+    return program, data
 
 
-def _program(function: Callable[..., PyTree], skeleton: Skeleton) -> Callable[..., Any]:
-    key = function, skeleton
-    try:
-        program = _programs.get(key)
-    except TypeError:  # something unhashable, which may have changed since the last call
-        return _jit(function, skeleton)
-    if program is not None:
-        with contextlib.suppress(KeyError):  # evicted by another thread
-            _programs.move_to_end(key)
-        return program
-    program = _programs[key] = _jit(function, skeleton)
-    for entry in skeleton.fixed:
-        if entry is not None and _is_function(entry[0]):
-            weakref.finalize(entry[1](), _programs.pop, key, None)
-    if len(_programs) > _MAX_PROGRAMS:
-        _programs.popitem(last=False)
-    return program
+def signature(data: list[Any]) -> Hashable:
+    """Equal for two calls only if `jax.jit` would reuse a trace: same types, same settings."""
+    return tuple(map(jax.typeof, data)), _one_for_each_setting(_NOTHING), any(map(is_traced, data))
 
 
-@jax.tree_util.register_pytree_node_class
-class _Output:
-    def __init__(self, data: list[Any], skeleton: Skeleton) -> None:
-        self.data, self.skeleton = data, skeleton
-
-    def tree_flatten(self) -> tuple[list[Any], Skeleton]:
-        return self.data, self.skeleton
-
-    @classmethod
-    def tree_unflatten(cls, skeleton: Skeleton, data: list[Any]) -> "_Output":
-        return cls(data, skeleton)
+def is_deferred() -> bool:
+    """Whether we are being traced, as by the user's own `jit`, so that nothing runs yet."""
+    return is_traced(lax.iota(np.int32, 1))
 
 
-def _jit(function: Callable[..., PyTree], skeleton: Skeleton) -> Callable[..., Any]:
-    @standard_promotion()
-    def run(data: list[Any]) -> _Output:
-        return _Output(*split(function(*skeleton.fill(data))))
-
-    run.__name__ = function.__name__
-    return jax.jit(run)
-
-
-def _is_text(array: Any) -> bool:
-    return getattr(array.dtype, "kind", None) in ("O", "S", "U")
+def _is_plain(leaf: Any) -> bool:
+    if type(leaf) is types.FunctionType or isinstance(leaf, _UNCHANGING):
+        return True
+    if type(leaf) is functools.partial:
+        parts = jax.tree.leaves((leaf.func, leaf.args, leaf.keywords))
+        return all(_is_plain(part) or is_array(part) for part in parts)
+    # JAX's own wrappers, such as `jax.nn.relu` or a jitted function.
+    is_wrapper = type(leaf).__module__.split(".")[0] in ("jax", "jaxlib") and callable(leaf)
+    return is_wrapper and _is_plain(getattr(leaf, "__wrapped__", None))
 
 
-def _is_function(kind: type) -> bool:
-    return kind is types.FunctionType or kind is functools.partial
+def _is_data(leaf: Any) -> bool:
+    if isinstance(leaf, (np.ndarray, np.generic)):
+        return leaf.dtype.kind not in "OSU"
+    return isinstance(leaf, (float, complex, jax.Array))
 
 
 def _strong(kind: type, leaf: Any) -> Any:
-    return leaf() if _is_function(kind) else leaf
+    return leaf() if kind in _FUNCTIONS else leaf

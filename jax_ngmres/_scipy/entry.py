@@ -9,9 +9,15 @@ import jax
 import numpy as np
 
 from jax_ngmres._arguments import checks as check
-from jax_ngmres._minimize import minimize
-from jax_ngmres._scipy.numpy_loss import NumpyFunction, bridged
-from jax_ngmres._solve.monitor import Progress
+from jax_ngmres._arguments.data import as_array
+from jax_ngmres._arguments.params import as_unknowns
+from jax_ngmres._minimize.entry import pose, solve
+from jax_ngmres._runtime import host
+from jax_ngmres._scipy import options
+from jax_ngmres._scipy.differences import Steps
+from jax_ngmres._scipy.numpy_loss import NumpyFunction, numpy_loss
+from jax_ngmres._solve.driver import Options
+from jax_ngmres._solve.monitor import Progress, watching
 from jax_ngmres._solve.status import Status
 from jax_ngmres.methods._fused import DEFAULT_METHOD
 from jax_ngmres.methods._method import Method
@@ -32,26 +38,41 @@ def scipy_method(
     *,
     tol: float | None = None,
     gtol: float | None = None,
+    ftol: float | None = None,
     maxiter: int | None = None,
     maxfun: int | None = None,
+    maxcor: int | None = None,
+    maxls: int | None = None,
+    eps: Any = None,
+    finite_diff_rel_step: Any = None,
     disp: bool = False,
+    iprint: int | None = None,
+    workers: Any = None,
     method: Method = DEFAULT_METHOD,
     **unknown_options: Any,
 ) -> Any:
     """Minimises plain NumPy code: pass it as `method` to `scipy.optimize.minimize`.
 
-    It runs the solver of `minimize` in float64, whatever JAX's settings. Without `jac` it takes
-    central differences. The keyword arguments below are SciPy's `options`.
+    It runs the solver of `minimize` in float64, and calls your functions on your own thread.
+    Without `jac` it takes central differences. The keyword arguments below are SciPy's `options`,
+    named as for L-BFGS-B.
 
     Args:
         gtol: `minimize`'s `tol`. It overrides SciPy's `tol`, which means the same.
+        ftol: `minimize`'s `loss_tol`.
         maxiter: The most steps; 15000 if None.
         maxfun: The most evaluations of the function with its gradient.
-        disp: Print the outcome.
+        maxcor: The method's `window`.
+        maxls: The most evaluations in one line search.
+        eps: The step of the differences. It is lengthened if the function does not change.
+        finite_diff_rel_step: The same, as a share of each entry.
+        disp: Print the outcome, as does an `iprint` of 0 or more.
+        workers: Ignored.
         method: An object from `jax_ngmres.methods`.
 
     Returns:
-        An `OptimizeResult`, whose `status` is a `Status`, or 99 after a `StopIteration`.
+        An `OptimizeResult`, whose `status` is a `Status`, or 99 after a `StopIteration`. Its
+        `hess_inv` is a `LinearOperator` with `todense()`.
 
     Example:
         >>> from scipy.optimize import minimize, rosen, rosen_der
@@ -61,21 +82,28 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning  # slow to import
 
+    from jax_ngmres._scipy.inverse_hessian import InverseHessian
+
     for name, given in (("bounds", bounds is not None), ("constraints", bool(constraints))):
         if given:
             raise ValueError(
                 f"`{name}` are not supported: N-GMRES is unconstrained. Reparametrise, or use "
                 f"SciPy's 'L-BFGS-B' or 'SLSQP'."
             )
-    ignored = [*unknown_options, *(["hess"] if hess is not None or hessp is not None else [])]
-    if ignored:
-        warnings.warn(
-            f"Unknown solver options: {', '.join(ignored)}", OptimizeWarning, stacklevel=3
-        )
+    if unknown_options:
+        names = ", ".join(unknown_options)
+        warnings.warn(f"Unknown solver options: {names}", OptimizeWarning, stacklevel=3)
     if np.iscomplexobj(x0):
         raise TypeError("`x0` must be real. For complex unknowns use `jax_ngmres.minimize`.")
     gtol = check.tolerance("tol", tol) if gtol is None else check.tolerance("gtol", gtol)
-    max_steps, max_evals = _budget("maxiter", maxiter, 0), _budget("maxfun", maxfun, 1)
+    ftol, method = check.tolerance("ftol", ftol), options.configured(method, maxcor, maxls)
+    max_steps = options.count("maxiter", 15000 if maxiter is None else maxiter, 0)
+    max_evals = options.count("maxfun", maxfun, 1)
+    start = np.array(as_array("x0", x0), float).ravel()
+    steps = Steps(
+        options.difference_steps("eps", eps, start.size),
+        options.difference_steps("finite_diff_rel_step", finite_diff_rel_step, start.size),
+    )
 
     def report(progress: Progress) -> bool:
         assert callback is not None
@@ -89,25 +117,21 @@ def scipy_method(
             return True
         return False
 
-    function, cpu = NumpyFunction(fun, jac, args), jax.local_devices(backend="cpu")[0]
-    with bridged(function, report) as bridge, jax.enable_x64(True), jax.default_device(cpu):
-        result = bridge.guard.run(
-            lambda: minimize(
-                bridge.loss,
-                np.array(x0, float).ravel(),
-                method=method,
-                tol=gtol,
-                max_steps=15000 if max_steps is None else max_steps,
-                max_evals=max_evals,
-                callback=None if callback is None else bridge.callback,
-            )
-        )
+    function, server = NumpyFunction(fun, jac, args, steps), host.Server()
+    hosted = _with_current_settings(function)
+    reporting = None if callback is None else _with_current_settings(report)
+    with (
+        jax.enable_x64(True),
+        jax.default_device(jax.local_devices(backend="cpu")[0]),
+        host.reachable(server, hosted) as handle,
+        watching(False, reporting, server) as (monitor, call),
+    ):
+        problem = pose(numpy_loss, as_unknowns(start), (handle,), method, packed=True)
+        budgets = Options.checked(ftol, max_steps, max_evals, False, monitor)
+        result = call(solve, problem, gtol, budgets, None)
 
-    status = Status(int(result.status))
-    message = result.message.replace("max_steps", "maxiter").replace("max_evals", "maxfun")
-    message = message.replace("resume with `state=result.state`", "start again from `result.x`")
-    message = message.replace(" To stop when the loss levels off, set `loss_tol`.", "")
-    if disp:
+    status, message = Status(int(result.status)), options.in_scipys_words(result.message)
+    if disp or (iprint is not None and iprint >= 0):
         print(message)
     return OptimizeResult(
         x=np.array(result.params),
@@ -119,16 +143,21 @@ def scipy_method(
         status=_STOP_ITERATION if status == Status.STOPPED else int(status),
         success=status == Status.CONVERGED,
         message=message,
+        hess_inv=InverseHessian.of(
+            method._secants(jax.device_get(result.state.memory)), start.size
+        ),
     )
 
 
-def _budget(name: str, value: Any, least: int) -> int | None:
-    """SciPy's users write budgets such as 1e4."""
-    if isinstance(value, float) and (value.is_integer() or value == np.inf):
-        value = int(min(value, check.NO_LIMIT))
-    if value is not None:
-        check.count(name, value, least)
-    return value
+def _with_current_settings(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """The user's code may use JAX too, and must not see the settings that we solve under."""
+    x64, device = jax.enable_x64.value, jax.default_device.value
+
+    def restored(argument: Any) -> Any:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return function(argument)
+
+    return restored
 
 
 def _wants_result(callback: Callable[..., Any]) -> bool:

@@ -1,25 +1,24 @@
 """Makes a JAX loss of a NumPy function that cannot be traced."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jax_ngmres._runtime import host
-from jax_ngmres._scipy.differences import Differences
-from jax_ngmres._solve.monitor import Progress
+from jax_ngmres._scipy.differences import Differences, Steps
 
 
 class NumpyFunction:
     """The user's value and gradient, however they are given."""
 
-    def __init__(self, fun: Callable[..., Any], jac: Any, args: Any) -> None:
+    def __init__(self, fun: Callable[..., Any], jac: Any, args: Any, steps: Steps) -> None:
         self._fun, self._jac = fun, jac
         self._args = args if isinstance(args, tuple) else (args,)
-        self._differences = Differences(lambda x: _scalar(self._call(x)))
+        self._differences = Differences(lambda x: _scalar(self._call(x)), steps)
         self.num_calls = 0
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -40,42 +39,17 @@ class NumpyFunction:
         return self._fun(x.copy(), *self._args)
 
 
-class Bridge:
-    """A loss and a callback that keep their identity from call to call, and so their program."""
+def numpy_loss(x: Array, function: host.Handle) -> Array:
+    """A JAX loss that calls the `NumpyFunction` behind the handle."""
 
-    function: NumpyFunction
-    report: Callable[[Progress], bool]
+    def value_and_grad(x: Array, number: Array) -> tuple[Array, Array]:
+        ends_the_solve = jnp.nan * x[0], jnp.nan * x
+        handle = function._replace(number=number)
+        return host.call(handle, lambda function, x: function(x), ends_the_solve, x)
 
-    def __init__(self) -> None:
-        self.guard = host.Guard()
-
-        def on_host(x: np.ndarray) -> tuple[float, np.ndarray]:
-            # After an exception nothing is finite, which ends the solve.
-            return self.guard.attempt(lambda: self.function(x), (np.nan, np.full_like(x, np.nan)))
-
-        def value_and_grad(x: Array) -> tuple[Array, Array]:
-            return host.call(on_host, (x[0], x), x)
-
-        loss = jax.custom_vjp(lambda x: value_and_grad(x)[0])
-        loss.defvjp(value_and_grad, lambda grad, cotangent: (cotangent * grad,))
-        self.loss = loss
-
-    def callback(self, progress: Progress) -> bool:
-        return self.guard.attempt(lambda: self.report(progress), True)
-
-
-_idle_bridges: list[Bridge] = []  # more than one only for nested or concurrent calls
-
-
-@contextlib.contextmanager
-def bridged(function: NumpyFunction, report: Callable[[Progress], bool]) -> Iterator[Bridge]:
-    bridge = _idle_bridges.pop() if _idle_bridges else Bridge()
-    bridge.function, bridge.report = function, report
-    try:
-        yield bridge
-    finally:
-        del bridge.function, bridge.report
-        _idle_bridges.append(bridge)
+    loss = jax.custom_vjp(lambda x, number: value_and_grad(x, number)[0])
+    loss.defvjp(value_and_grad, lambda grad, cotangent: (cotangent * grad, None))
+    return loss(x, function.number)
 
 
 def _scalar(value: Any) -> float:

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
-from jax_ngmres._runtime.loops import while_loop
+from jax_ngmres._runtime.loops import cond, while_loop
 from jax_ngmres._search.more_thuente import Interval, Sample, narrow
 from jax_ngmres._search.noise import noise_in, remembered, short_step
 from jax_ngmres._trees import vector as vec
@@ -91,7 +91,7 @@ def line_search(
             return jnp.bool_(True), jnp.zeros_like(misfit), done
 
         acceptable = wolfe(jnp.where(blurred, trapezoid, measured), c2)
-        keep, seen, new_plan = lax.cond(acceptable, accept, reconsider)
+        keep, seen, new_plan = cond(acceptable, accept, reconsider)
         point, kept_step = vec.select(keep, (trial, step), (search.point, search.step))
         noise = remembered(
             search.noise, jnp.where(blurred, misfit, seen), point.value - start.value

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jax_ngmres._problem.point import Point
-from jax_ngmres._runtime.programs import standard_promotion
+from jax_ngmres._runtime.settings import standard_promotion
 from jax_ngmres._solve import linear
 from jax_ngmres._solve.state import Run
 from jax_ngmres._trees import vector as vec

@@ -8,9 +8,9 @@ from jax import Array, lax
 from jax_ngmres._arguments import checks as check
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point, Scales
-from jax_ngmres._runtime.loops import while_loop
+from jax_ngmres._runtime.loops import rare_loop, while_loop
 from jax_ngmres._solve import history
-from jax_ngmres._solve.monitor import Monitor, Progress, monitor_for
+from jax_ngmres._solve.monitor import Monitor, Progress
 from jax_ngmres._solve.rule import Rule, first_status
 from jax_ngmres._solve.state import Level, Records, Run, State
 from jax_ngmres._solve.status import PAUSED, RUNNING, Status
@@ -37,30 +37,16 @@ class Options(NamedTuple):
 
     @classmethod
     def checked(
-        cls,
-        loss_tol: Any,
-        max_steps: Any,
-        max_evals: Any,
-        history: bool,
-        progress: bool,
-        callback: Any,
+        cls, loss_tol: Any, max_steps: Any, max_evals: Any, history: bool, monitor: Monitor | None
     ) -> "Options":
         check.count("max_steps", max_steps, 0)
         if max_evals is not None:
             check.count("max_evals", max_evals, 1)
-        if callback is not None:
-            check.function("callback", callback, "callback(progress)")
         if history:
             check.history_length(max_steps)
+        budgets = check.as_int32(max_steps), check.as_int32(max_evals)
         length = int(max_steps) + 1 if history else None
-        monitor = monitor_for(bool(progress), callback)
-        return cls(
-            check.tolerance("loss_tol", loss_tol),
-            check.as_int32(max_steps),
-            check.as_int32(max_evals),
-            length,
-            monitor,
-        )
+        return cls(check.tolerance("loss_tol", loss_tol), *budgets, length, monitor)
 
 
 def start(objective: Objective, method: Stepper, point: Point) -> State:
@@ -149,7 +135,7 @@ def drive(objective: Objective, method: Stepper, rule: Rule, state: State, optio
     if run.memo is None:
         run = while_loop(is_running, attempt, within_budget(run))
     else:
-        run = lax.while_loop(is_running, run_and_review, within_budget(run))
+        run = rare_loop(is_running, run_and_review, within_budget(run))
     if run.history is not None:
         run = run._replace(history=history.finish(run.history, run.num_steps, run.num_evals))
     if monitor is not None:

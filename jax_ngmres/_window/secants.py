@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_ngmres._problem.point import Point
-from jax_ngmres._runtime.loops import once_if
+from jax_ngmres._runtime.loops import once_if, rare_loop
 from jax_ngmres._search.line_search import Search
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector, matmul
@@ -98,7 +98,7 @@ class Secants(NamedTuple):
                 is_empty=jnp.bool_(False),
             )
 
-        return lax.while_loop(lambda c: c[0], replace, (wanted, self))[1]
+        return rare_loop(lambda c: c[0], replace, (wanted, self))[1]
 
     def direction(self, point: Point, alpha: Array) -> Direction:
         """Sᵀα − H(g + Yᵀα): a move to a recombined point and an L-BFGS step from there.

@@ -7,11 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_ngmres._accelerate.fixed_point import Iteration, find_fixed_point
+from jax_ngmres._accelerate.fixed_point import Iteration, find_fixed_point, trace_step
 from jax_ngmres._arguments import checks as check
-from jax_ngmres._minimize.entry import solve
+from jax_ngmres._arguments.data import as_array
+from jax_ngmres._minimize.entry import pose, solve
+from jax_ngmres._runtime.loops import cond
+from jax_ngmres._runtime.settings import standard_promotion
 from jax_ngmres._solve.driver import Options
-from jax_ngmres._solve.monitor import watched_call
+from jax_ngmres._solve.monitor import watching
 from jax_ngmres._solve.result import Result
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.leaves import is_traced
@@ -95,8 +98,9 @@ def decompose(
         check.as_key("key", 0 if key is None else key),
     )
     tol = check.tolerance("tol", tol)
-    options = Options.checked(loss_tol, max_steps, max_evals, history, progress, None)
-    return watched_call(options.monitor, _decompose, tensor, mask, init, key, plan, tol, options)
+    with watching(progress, None) as (monitor, call):
+        options = Options.checked(loss_tol, max_steps, max_evals, history, monitor)
+        return call(_decompose, tensor, mask, init, key, plan, tol, options)
 
 
 def _has_nan(tensor: Any) -> bool:
@@ -117,7 +121,7 @@ def _checked_init(init: Any, tensor: Array, rank: int) -> Any:
     factors = check_factors("init", factors, tensor.shape, rank)
     if any(map(jnp.iscomplexobj, factors)) and not jnp.iscomplexobj(tensor):
         raise ValueError("`init` is complex. Use real factors, or `tensor.astype(complex)`.")
-    return None if weights is None else jnp.asarray(weights), factors
+    return None if weights is None else jnp.asarray(as_array("init", weights)), factors
 
 
 def _decompose(
@@ -168,21 +172,22 @@ def _fit(
 ) -> Result:
     method, eps = plan.method, float(jnp.finfo(tensor.dtype).eps)
     if method == "ngmres":
-        method = Classic(lambda factors, tensor, mask: sweep(factors, tensor, mask, False).factors)
+        method = Classic(_sweep)
     if isinstance(method, Method):
-        return solve(misfit, start, (tensor, mask), method, tol, options)
+        return solve(pose(_misfit, start, (tensor, mask), method, packed=True), tol, options, None)
     total = jnp.sum(jnp.abs(tensor) ** 2)
 
+    @standard_promotion()
     def advance(factors: Factors) -> tuple[Factors, Array]:
         factors, explained, gain = sweep(factors, tensor, mask, plan.nonnegative)
         # The sweep gives the misfit for free, but only to about eps. Measure it when that matters.
         squared = total - explained
         blind = (jnp.minimum(gain, squared) < 100 * eps) & (squared < 0.1)
-        return factors, lax.cond(blind, lambda: misfit(factors, tensor, mask), lambda: squared / 2)
+        return factors, cond(blind, lambda: misfit(factors, tensor, mask), lambda: squared / 2)
 
     iteration = Iteration(
-        advance,
-        value=lambda factors: misfit(factors, tensor, mask),
+        trace_step(advance, start, True),
+        value=None,
         window=_WINDOW if method == "accelerated" else 0,
         keep_positive=False,
         warm_up=10,  # the first sweeps choose the basin; extrapolating them gains nothing
@@ -191,6 +196,17 @@ def _fit(
         least_value=(4 * eps) ** 2 / 2,
     )
     return find_fixed_point(iteration, start, tol, options)
+
+
+# These are ours, though they are traced as a user's functions are.
+@standard_promotion()
+def _misfit(factors: Factors, tensor: Array, mask: Array | None) -> Array:
+    return misfit(factors, tensor, mask)
+
+
+@standard_promotion()
+def _sweep(factors: Factors, tensor: Array, mask: Array | None) -> Factors:
+    return sweep(factors, tensor, mask, False).factors
 
 
 def _tidied(result: Result, squared_error: Array, scale: Array) -> Decomposition:

@@ -7,15 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_ngmres._trees.leaves import is_array, is_traced
+from jax_ngmres._arguments.data import as_array
+from jax_ngmres._trees.leaves import is_traced
 
 
 def check_tensor(tensor: Any, mask: Any) -> tuple[Any, Any]:
     """Both as arrays. A NumPy masked array brings its own mask."""
+    if isinstance(mask, np.ma.MaskedArray):
+        mask = mask.filled(0)
     if isinstance(tensor, np.ma.MaskedArray):
         visible = ~np.ma.getmaskarray(tensor)
         tensor, mask = tensor.filled(0), visible if mask is None else visible * mask
-    tensor = tensor if is_array(tensor) else np.asarray(tensor)
+    tensor = as_array("tensor", tensor)
     if not (jnp.issubdtype(tensor.dtype, jnp.number) or tensor.dtype == bool):
         raise TypeError(f"`tensor` must be a dense array of numbers, not of {tensor.dtype}.")
     if tensor.ndim < 3 or tensor.size == 0:
@@ -24,7 +27,7 @@ def check_tensor(tensor: Any, mask: Any) -> tuple[Any, Any]:
             f"For a matrix use `jnp.linalg.svd`."
         )
     if mask is not None:
-        mask = mask if is_array(mask) else np.asarray(mask)
+        mask = as_array("mask", mask)
         if mask.ndim != tensor.ndim or any(
             m not in (1, t) for m, t in zip(mask.shape, tensor.shape, strict=True)
         ):
@@ -53,9 +56,10 @@ def observed_entries(tensor: Any, mask: Any) -> tuple[Array, Array | None]:
 def check_factors(
     name: str, factors: Any, shape: Sequence[int], rank: int | None = None
 ) -> list[Array]:
-    matrices = isinstance(factors, list | tuple) and all(
-        is_array(f) and f.ndim == 2 for f in factors
-    )
+    matrices = isinstance(factors, list | tuple)
+    if matrices:
+        factors = [as_array(f"{name}[{mode}]", factor) for mode, factor in enumerate(factors)]
+        matrices = all(factor.ndim == 2 and factor.dtype.kind not in "OSU" for factor in factors)
     shapes = [factor.shape for factor in factors] if matrices else []
     wanted = [(n, rank or (shapes[0][1] if shapes else "rank")) for n in shape]
     if shapes != wanted:

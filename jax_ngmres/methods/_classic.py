@@ -62,6 +62,12 @@ class Classic(Method):
     def _monotone(self) -> bool:
         return self.preconditioner == "sdls"
 
+    def _without_function(self) -> tuple[Method, Callable[..., Any] | None]:
+        if not callable(self.preconditioner):
+            return self, None
+        stand_in = preconditioners.traced_elsewhere
+        return dataclasses.replace(self, preconditioner=stand_in), self.preconditioner
+
     def _init(self, objective: Objective, point: Point) -> ClassicMemory:
         state = preconditioners.init(self.preconditioner, objective, point)
         return ClassicMemory(Window.empty(point.x, self.window), state)

@@ -10,8 +10,6 @@ from jax_ngmres._arguments import checks as check
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._search.line_search import Search
-from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.vector import Vector
 from jax_ngmres._window import trust
 from jax_ngmres._window.secants import Pair, Secants
 from jax_ngmres.methods._method import Method, Step
@@ -62,8 +60,8 @@ class Fused(Method):
         no_trust = jnp.where(wanted, 0, memory.whitener)
         return memory._replace(secants=memory.secants.replaced_by(model, wanted), whitener=no_trust)
 
-    def _units(self, point: Point, memory: FusedMemory) -> Vector:
-        return vec.each(jnp.sqrt, memory.secants.diagonal)
+    def _secants(self, memory: FusedMemory) -> Secants:
+        return memory.secants
 
     def _step(self, objective: Objective, point: Point, memory: FusedMemory, budget: Array) -> Step:
         secants, whitener, moved_before = memory

@@ -8,8 +8,6 @@ from jax import Array
 from jax_ngmres._arguments import checks as check
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
-from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.vector import Vector
 from jax_ngmres._window.secants import Pair, Secants
 from jax_ngmres.methods._method import Method, Step
 
@@ -45,8 +43,8 @@ class LBFGS(Method):
     def _restart(self, memory: Secants, model: Secants, wanted: Array) -> Secants:
         return memory.replaced_by(model, wanted)
 
-    def _units(self, point: Point, memory: Secants) -> Vector:
-        return vec.each(jnp.sqrt, memory.diagonal)
+    def _secants(self, memory: Secants) -> Secants:
+        return memory
 
     def _step(self, objective: Objective, point: Point, memory: Secants, budget: Array) -> Step:
         memory = memory.primed(point, own_units=self.diagonal)

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +12,6 @@ from jax_ngmres._arguments import checks as check
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._search.line_search import Search, line_search
-from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 from jax_ngmres._window.secants import Secants
 
@@ -75,9 +75,13 @@ class Method(abc.ABC):
         """Takes over the curvature that the stopping rule measured, if `wanted`."""
         return memory
 
-    def _units(self, point: Point, memory: Any) -> Vector:
-        """What it has learned of each entry's scale, to precondition a derivative."""
-        return vec.each(jnp.ones_like, point.x)
+    def _secants(self, memory: Any) -> Secants | None:
+        """What it has learned of the inverse Hessian."""
+        return None
+
+    def _without_function(self) -> tuple["Method", Callable[..., Any] | None]:
+        """Takes out a user's function, which is traced like the loss."""
+        return self, None
 
     def _search(self, objective: Objective, start: Point, p: Vector, budget: Array) -> Search:
         max_evals = jnp.minimum(budget, self.max_search_evals)

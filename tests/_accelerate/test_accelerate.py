@@ -42,6 +42,7 @@ def test_hasselblads_em_in_at_most_40_calls(x64):
 
 
 @pytest.mark.parametrize("loss", [em_loss, None], ids=["loss", "no loss"])
+@pytest.mark.slow
 def test_default_options_and_resuming(dtype, loss):
     results = [ng.accelerate(em_step, nudged(HASSELBLAD_START, i), loss=loss) for i in range(15)]
     # In float32 the last digit takes luck: one run in 50 needs 200 calls, and the median 40.
@@ -74,6 +75,7 @@ def test_gaussian_mixture_em_in_a_third_of_the_calls(x64, loss):
 
 
 @pytest.mark.parametrize("loss", [nmf_loss, None], ids=["loss", "no loss"])
+@pytest.mark.slow
 def test_nmf_in_a_third_of_the_calls_and_still_non_negative(x64, loss):
     for seed in range(4):
         start, matrix = nmf_problem(seed)
@@ -132,6 +134,7 @@ def test_a_drift_downhill_is_no_success(dtype):
 
 
 @pytest.mark.parametrize("with_loss", [True, False])
+@pytest.mark.slow
 def test_gradient_steps_do_not_climb_to_the_maximum(dtype, with_loss):
     def loss(x):
         return x**4 / 4 - x**2 / 2

@@ -151,6 +151,7 @@ def test_kinks_give_no_false_success(method, dtype):
 
 
 @pytest.mark.parametrize("method", [Fused(), Classic()])
+@pytest.mark.slow
 def test_kinks_give_the_best_point_seen(method):
     spy = Spy(LOSSES["kinks"])
     result = ng.minimize(spy, jnp.zeros(2), args=(0,), method=method, tol=1e-3, max_steps=200)
@@ -194,6 +195,7 @@ def test_starts_a_few_ulps_apart_all_converge(method, dtype):
 
 
 @pytest.mark.parametrize("method", [Fused(1), LBFGS(1), Classic(window=1), Fused(), Classic()])
+@pytest.mark.slow
 def test_a_window_of_one_or_larger_than_the_problem(method):
     result = ng.minimize(LOSSES["scaled"], jnp.ones(2), args=(1,), method=method, tol=1e-4)
     assert result.success

@@ -43,6 +43,7 @@ def test_resuming_equals_running_straight(method):
     chex.assert_trees_all_close(second.params, straight.params, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_resuming_with_new_data_solves_the_new_problem():
     def loss(x, centre):
         return jnp.sum(jnp.cosh(x - centre))

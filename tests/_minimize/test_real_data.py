@@ -26,6 +26,7 @@ def newton_fit(x, y):
     return LogisticRegression(C=1 / (DECAY * len(x)), solver="newton-cholesky", tol=1e-10).fit(x, y)
 
 
+@pytest.mark.slow
 def test_unscaled_logistic_regression_in_a_tenth_of_scipys_evaluations(x64):
     x, y = load_breast_cancer(return_X_y=True)
     fit = newton_fit(x, y)
@@ -45,6 +46,7 @@ def test_unscaled_logistic_regression_in_a_tenth_of_scipys_evaluations(x64):
 
 
 @pytest.mark.parametrize("scale", [16, 1])
+@pytest.mark.slow
 def test_softmax_regression_converges_in_float32_with_default_options(scale):
     x, y = load_digits(return_X_y=True)
     x = x / scale

@@ -33,6 +33,7 @@ def scikit_learns_slopes(logs, x, y):
     return model.fit(x[:, None], y).log_marginal_likelihood(theta, eval_gradient=True)[1]
 
 
+@pytest.mark.slow
 def test_a_gaussian_process_is_fitted_through_its_noise(dtype):
     # The kernel's condition number, which magnifies rounding, is about 100 / noise².
     for noise in (0.1, 0.03) if dtype == np.float32 else (0.003, 1e-4):
@@ -44,6 +45,7 @@ def test_a_gaussian_process_is_fitted_through_its_noise(dtype):
             assert abs(slopes).max() < len(x) * eps(dtype) * 100 / noise**2
 
 
+@pytest.mark.slow
 def test_scipy_method_fits_a_gaussian_process(x64):
     value_and_grad = jax.jit(jax.value_and_grad(gaussian_process))
     for seed in range(10):
@@ -66,6 +68,7 @@ def margin_loss(w, index, x, y):
     return jax.lax.switch(index, list(MARGIN_LOSSES.values()), x @ w[1:] + w[0], y).mean()
 
 
+@pytest.mark.slow
 def test_separable_classes_have_no_minimum_unless_the_loss_reaches_zero(dtype):
     for seed in range(9):
         x = np.random.default_rng(seed).normal(size=(40, 2))
@@ -85,6 +88,7 @@ def least_squares(x, matrix, target, power):
     return jnp.sum(residual**2 * jnp.where(power == 4, residual**2, 1))
 
 
+@pytest.mark.slow
 def test_entries_that_end_at_zero(dtype):
     angles = np.outer(np.arange(16), np.arange(6)) * np.pi / 8
     designs = (
@@ -117,12 +121,14 @@ def test_a_slow_approach_to_zero_ends_within_the_default_budget(dtype):
     np.testing.assert_allclose(result.params, 0, atol=max(eps(dtype), 1e-10) * 50)
 
 
+@pytest.mark.slow
 def test_a_loss_that_cancels_to_zero_at_zero(dtype):
     result = ng.minimize(lambda x: jnp.sum(jnp.arange(1, 6) * (jnp.cosh(x) - 1)), jnp.ones(5))
     assert result.success
     np.testing.assert_allclose(result.params, 0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_slope_on_a_plateau_is_followed_or_admitted(dtype):
     """The rate starts so high that the curve is flat to rounding, and only the height is felt."""
     x = np.arange(1.0, 9, dtype=dtype)

@@ -45,7 +45,7 @@ FITS = {
     "amplitude from 0": Fit(enzyme, np.geomspace(1e-6, 1e-3, 14), (3e-9, 4e-5), (0, 1e-4)),
     "constant from 0": Fit(enzyme, np.geomspace(1e-6, 1e-3, 14), (3e-9, 4e-5), (1e-9, 0)),
 }
-every_fit = pytest.mark.parametrize("fit", slow_except(["decay", "line", "saturation"], FITS))
+every_fit = pytest.mark.parametrize("fit", slow_except(["line"], FITS))
 
 
 def problem(fit, dtype):
@@ -70,7 +70,7 @@ def test_minimize_finds_the_truth_from_every_start_nearby(fit, dtype):
         np.testing.assert_allclose(result.params, fit.truth, rtol=digits(dtype))
 
 
-@pytest.mark.parametrize("fit", slow_except(["decay"], FITS))
+@every_fit
 def test_ngmres_finds_the_truth(fit, dtype):
     (loss, start), opt = problem(fit, dtype), ng.ngmres()
 

@@ -24,6 +24,7 @@ def cached_stepper(opt, loss):
 
 
 @pytest.mark.parametrize("method", [ng.methods.Fused(), ng.methods.Classic(), ng.methods.NCG()])
+@pytest.mark.slow
 def test_ngmres_follows_the_iterates_of_minimize(x64, method):
     x, seen, spy = jnp.array([-1.2, 1, 0.5, 0.3]), [], Spy(rosenbrock)
     result = ng.minimize(rosenbrock, x, method=method, tol=0, max_steps=10, callback=seen.append)

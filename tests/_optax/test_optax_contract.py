@@ -30,6 +30,7 @@ def trained(kind, opt, params=None, steps=STEPS, loss=loss):
     return scan(stepper(kind, opt, loss), params, opt.init(params), steps)[:2]
 
 
+@pytest.mark.slow
 def test_it_beats_the_plain_optimizer_under_scan(kind, dtype):
     assert loss(trained(kind, TRANSFORMS[kind](), start(dtype))[0]) < GOOD
     assert loss(trained("gradients_only", INNER)[0]) > 20 * GOOD
@@ -107,6 +108,7 @@ def test_multi_steps(kind, precision):
     assert loss(params) < (GOOD if precision == "float32" else loss(start()) / 10)
 
 
+@pytest.mark.slow
 def test_a_frozen_parameter(kind):
     def coupled(p):
         return (p["a"] + p["b"] - 3) ** 2 + (p["a"] - 1) ** 2
@@ -121,6 +123,7 @@ def test_a_frozen_parameter(kind):
         assert params["b"] == 0
 
 
+@pytest.mark.slow
 def test_complex_parameters(kind):
     def distance(z):
         return jnp.sum(jnp.array([1, 0.1]) * abs(z - (1 + 2j)) ** 2)
@@ -158,6 +161,7 @@ def test_flax_nnx(kind):
     assert model_loss(model) < GOOD
 
 
+@pytest.mark.slow
 def test_equinox(kind):
     params, static = eqx.partition(eqx.nn.MLP(3, 1, 4, 0, key=jax.random.key(0)), eqx.is_array)
 
@@ -167,6 +171,7 @@ def test_equinox(kind):
     assert value_fn(trained(kind, TRANSFORMS[kind](), params, loss=value_fn)[0]) < GOOD
 
 
+@pytest.mark.slow
 def test_flax_linen(kind):
     model = nn.Dense(1)
     params = model.init(jax.random.key(0), X)

@@ -82,6 +82,13 @@ def test_a_bare_call_follows_the_one_device_run(shard):
     chex.assert_trees_all_close(*jax.device_get((sharded.params, alone.params)), atol=1e-9)
 
 
+def test_a_callback_under_a_mesh(shard):
+    params, scales = problem(shard)
+    seen = []
+    result = ng.minimize(loss, params, args=(scales,), tol=1e-3, callback=seen.append)
+    assert len(seen) == result.num_steps > 0
+
+
 def test_collectives_of_an_iteration(shard):
     def solve(p, s):
         return ng.minimize(loss, p, args=(s,), tol=1e-6).params
@@ -189,3 +196,81 @@ def test_lanes_of_vmap_may_be_sharded(shard):
     solved = jax.vmap(lambda x: ng.minimize(bowl, x, tol=1e-8).params)(starts)
     np.testing.assert_allclose(solved, 1, atol=1e-7)
     assert jax.eval_shape(jax.vmap(update), starts).shape == (4, 3)
+
+
+def bowl(x, centre):
+    return jnp.sum(jnp.arange(1, 4) * jnp.cosh(x - centre))
+
+
+def _trained(opt, with_value=True):
+    def train(loss, x):
+        def step(carry, _):
+            value, grad = jax.value_and_grad(loss)(carry[0])
+            extras = {"value": value, "grad": grad, "value_fn": loss} if with_value else {}
+            updates, state = opt.update(grad, carry[1], carry[0], **extras)
+            return (optax.apply_updates(carry[0], updates), state), None
+
+        return jax.lax.scan(step, (x, opt.init(x)), length=200)[0][0]
+
+    return train
+
+
+def _descended(loss, x):
+    return ng.accelerate(lambda x: x - 0.02 * jax.grad(loss)(x), x, loss=loss).params
+
+
+PER_SHARD = {
+    "fused": lambda loss, x: ng.minimize(loss, x, history=True, loss_tol=0.0).params,
+    "classic": lambda loss, x: (
+        ng.minimize(loss, x, method=ng.methods.Classic("sdls"), tol=1e-8).params
+    ),
+    "accelerate": _descended,
+    "ngmres": _trained(ng.ngmres()),
+    "with_ngmres": _trained(ng.with_ngmres(optax.sgd(0.02), every=3)),
+    "gradients only": _trained(ng.with_ngmres(optax.sgd(0.02), every=3), with_value=False),
+}
+CENTRES = np.linspace(0.5, 1.5, 12)
+
+
+def mapped(function, out_specs):
+    mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType.Auto,))
+    return jax.jit(
+        jax.shard_map(function, mesh=mesh, in_specs=PartitionSpec("d"), out_specs=out_specs)
+    )
+
+
+@pytest.mark.parametrize("solve", PER_SHARD.values(), ids=PER_SHARD)
+def test_shard_map_with_a_problem_on_each_shard(solve):
+    each = mapped(lambda c: solve(lambda x: bowl(x, c), jnp.zeros_like(c)), PartitionSpec("d"))
+    np.testing.assert_allclose(each(CENTRES), CENTRES, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["fused", "accelerate", "ngmres", "with_ngmres"])
+def test_shard_map_with_one_problem_whose_data_are_split(name):
+    def solve(c):
+        return PER_SHARD[name](lambda x: jax.lax.psum(jnp.sum((x - c) ** 2), "d"), jnp.zeros(3))
+
+    found = mapped(solve, PartitionSpec())(CENTRES)
+    np.testing.assert_allclose(found, CENTRES.reshape(4, 3).mean(0), atol=1e-6)
+
+
+def test_shard_map_from_one_start_with_derivatives_callbacks_and_tensors():
+    def solve(c):
+        fitted = ng.minimize(bowl, jnp.zeros(3), args=(c,), callback=lambda _: False).params
+        return fitted + ng.accelerate(lambda x: (x + c) / 2, jnp.zeros(3)).params
+
+    each = mapped(solve, PartitionSpec("d"))
+    total, slopes = jax.value_and_grad(lambda c: each(c).sum())(CENTRES)
+    np.testing.assert_allclose([total, *slopes], [2 * CENTRES.sum(), *[2] * 12], rtol=1e-8)
+
+    weights = mapped(lambda t: ng.cp.decompose(t, 1).weights, PartitionSpec("d"))
+    tensors = CENTRES[:, None, None] * np.ones((1, 2, 2))
+    np.testing.assert_allclose(weights(tensors), 2 * np.linalg.norm(CENTRES.reshape(4, 3), axis=1))
+
+
+def test_shard_map_refuses_parameters_split_under_one_loss():
+    def solve(c):
+        return ng.minimize(lambda x: jax.lax.psum(bowl(x, c), "d"), c).params
+
+    with pytest.raises(ValueError, match="`params` are split"):
+        mapped(solve, PartitionSpec("d"))(CENTRES)

@@ -97,7 +97,7 @@ def test_works_under_checkpoint_and_a_manual_mesh():
 
     spec = jax.sharding.PartitionSpec("lanes")
     mesh = jax.sharding.Mesh(np.array(jax.devices()), ("lanes",))
-    mapped = jax.shard_map(least, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+    mapped = jax.shard_map(least, mesh=mesh, in_specs=spec, out_specs=spec)
     np.testing.assert_allclose(jax.jit(mapped)(jnp.ones(3)), 2, atol=1e-5)
     slope = jax.jit(jax.grad(jax.checkpoint(lambda c: least(c).sum())))(jnp.ones(3))
     np.testing.assert_allclose(slope, 1, atol=1e-4)

@@ -107,6 +107,7 @@ ENTRY_POINTS = {
 
 
 @pytest.mark.parametrize("name", ENTRY_POINTS)
+@pytest.mark.slow
 def test_lowers_for_cuda_and_tpu_at_highest_precision(name):
     traced = jax.jit(ENTRY_POINTS[name]).trace(jnp.ones(2400))
     for platform in ("cuda", "tpu"):

@@ -101,5 +101,5 @@ def test_refusals():
         solve(lambda x: x)
     with pytest.raises(ValueError, match="`jac`"):
         solve(jac=lambda x: x[:2])
-    with pytest.warns(OptimizeWarning, match="maxcor"):
-        solve(options={"maxcor": 3})
+    with pytest.warns(OptimizeWarning, match="xatol"):
+        solve(options={"xatol": 3})

@@ -11,7 +11,7 @@ from jax_ngmres._trees.layout import Layout
 
 def posed(loss, x, fall=0):
     layout = Layout.of(x, packed=False)
-    objective = objective_of(trace_loss(loss, x, (), False, layout), layout, x, ())
+    objective = objective_of(trace_loss(loss, x, (), False, False), layout, x)
     start = objective.evaluate((x,))
     return objective._replace(scales=Scales.at(start._replace(value=start.value + fall))), start
 

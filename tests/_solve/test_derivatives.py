@@ -43,6 +43,7 @@ def test_derivatives_of_minimize_equal_the_closed_form(dtype):
         chex.assert_trees_all_close(found, expected, atol=1e-5 if dtype == np.float32 else 1e-9)
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_finite_differences_on_a_nonlinear_loss(x64):
     @jax.jit
     def least(c):
@@ -88,6 +89,7 @@ def test_derivatives_of_accelerates_value_and_of_a_cp_fit(x64):
     np.testing.assert_allclose(grad, component, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_derivative_that_cannot_be_trusted_is_nan():
     @jax.jit
     @jax.grad
@@ -102,6 +104,7 @@ def test_a_derivative_that_cannot_be_trusted_is_nan():
     assert np.isnan(jax.grad(lambda c: ng.accelerate(lambda x: x + c, 1.0).params)(0.0))
 
 
+@pytest.mark.slow
 def test_a_singular_hessian_gives_nan_after_a_solve_that_converged(dtype):
     def first_entry(c):
         # Only the sum is determined, so the first entry is no function of c.
@@ -118,6 +121,7 @@ def jacobians(function, point):
     return jax.jit(lambda c: (jax.jacfwd(function)(c), jax.jacrev(function)(c)))(point)
 
 
+@pytest.mark.slow
 def test_unscaled_least_squares_entry_by_entry(dtype):
     x, y = load_breast_cancer(return_X_y=True)
     x, expected = x[:, :5], np.linalg.lstsq(x[:, :5], y)[0]
@@ -144,6 +148,7 @@ def test_a_solve_that_starts_at_its_answer_has_learned_no_units(dtype, method):
         np.testing.assert_allclose(found, expected, atol=1e-5 if dtype == np.float32 else 1e-9)
 
 
+@pytest.mark.slow
 def test_an_underdetermined_fit_has_a_derivative_only_where_it_is_determined(dtype):
     def fit(c):
         def loss(w):

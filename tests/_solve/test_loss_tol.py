@@ -50,6 +50,7 @@ def test_it_stops_when_five_steps_have_gained_less(name):
     assert "loss_tol" not in never.message
 
 
+@pytest.mark.slow
 def test_each_lane_says_why_it_stopped_and_a_level_loss_has_no_derivative():
     def solve(c, loss_tol):
         result = ng.minimize(

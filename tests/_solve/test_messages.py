@@ -14,6 +14,7 @@ def messages(result):
 
 
 @pytest.mark.parametrize("tol", [None, 1e-3])
+@pytest.mark.slow
 def test_advice_fits_the_dtype_and_the_options(dtype, tol):
     text = messages(ng.minimize(jnp.cosh, 1.0, tol=tol))
     assert ("float64" in text) == (dtype == "float32")

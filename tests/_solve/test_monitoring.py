@@ -15,6 +15,7 @@ START = np.array([-1.2, 1.0], np.float32)
 
 @pytest.mark.parametrize("method", [ng.methods.Fused(), ng.methods.Classic("sdls")])
 @pytest.mark.exact
+@pytest.mark.slow
 def test_history_and_callback_agree_with_an_independent_count(method):
     spy, seen = Spy(rosenbrock), []
     options = {"tol": 1e-2, "max_steps": 200, "history": True, "callback": seen.append}

@@ -20,13 +20,11 @@ from jax_ngmres.methods import Classic
         lambda c: ng.accelerate(
             lambda x: c / 5 * jnp.tanh(A @ A.T @ x / 9) + 1, jnp.zeros(12), history=True
         ),
-        pytest.param(
-            lambda c: ng.cp.decompose(c + jnp.sin(jnp.arange(24.0)).reshape(2, 3, 4) / 9, 1),
-            marks=pytest.mark.slow,
-        ),
+        lambda c: ng.cp.decompose(c + jnp.sin(jnp.arange(24.0)).reshape(2, 3, 4) / 9, 1),
     ],
     ids=["fused", "classic", "accelerate", "cp"],
 )
+@pytest.mark.slow
 def test_each_lane_of_vmap_is_its_solo_run(x64, solve, capfd):
     inputs = jnp.array([0.5, jnp.nan, 3.0])
     lanes, solo = jax.jit(jax.vmap(solve))(inputs), jax.jit(solve)

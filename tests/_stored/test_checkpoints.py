@@ -20,10 +20,19 @@ FORMATS = sorted(FOLDER.glob("format_*"))
 every_format = pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
 
 
-def assert_whole_and_continues(run, restored, stored):
-    chex.assert_trees_all_equal(serialization.to_state_dict(restored), stored["saved"])
+def assert_whole_and_continues(run, restored, stored, atol=2e-4):
+    found, saved = (
+        dict(jax.tree.leaves_with_path(tree))
+        for tree in (serialization.to_state_dict(restored), stored["saved"])
+    )
+    chex.assert_trees_all_equal([found[path] for path in saved], list(saved.values()))
     # Three steps in float32, on a condition number of up to 1600: about 1600 eps.
-    chex.assert_trees_all_close(run(3, *restored)[0], stored["later"], atol=2e-4)
+    chex.assert_trees_all_close(run(3, *restored)[0], stored["later"], atol=atol)
+
+
+def has_changed(name):
+    """Whether its format has, so that flax and Orbax cannot restore it into today's state."""
+    return name.startswith("ngmres")
 
 
 @pytest.mark.slow
@@ -31,24 +40,44 @@ def assert_whole_and_continues(run, restored, stored):
 def test_a_state_with_a_short_window(name):
     stored = serialization.msgpack_restore((FORMATS[0] / f"{name}.msgpack").read_bytes())
     run = SHORT_WINDOWS[name]
-    assert_whole_and_continues(run, serialization.from_state_dict(run(0), stored["saved"]), stored)
+    assert_whole_and_continues(run, ng.upgrade_state(stored["saved"], run(0)), stored)
 
 
 @every_format
-@pytest.mark.parametrize("name", slow_except(["fused", "with_ngmres"], {n: n for n in DEFAULTS}))
+@pytest.mark.parametrize("name", slow_except(["ngmres"], {n: n for n in DEFAULTS}))
 def test_a_default_state_from_flax_pickle_and_orbax(folder, name, tmp_path):
     def sample(suffix):
         return folder / "defaults" / f"{name}.{suffix}"
 
     run, stored = DEFAULTS[name], serialization.msgpack_restore(sample("msgpack").read_bytes())
-    blank = run(0)
+    blank, pickled = run(0), pickle.loads(sample("pickle").read_bytes())
     shutil.unpack_archive(sample("orbax.zip"), tmp_path / name)
     with ocp.StandardCheckpointer() as checkpointer:
-        from_orbax = checkpointer.restore(tmp_path / name, blank)
-    from_flax = serialization.from_state_dict(blank, stored["saved"])
-    for restored in (from_flax, pickle.loads(sample("pickle").read_bytes()), from_orbax):
+        raw = stored["saved"], pickled, checkpointer.restore(tmp_path / name)
+        opened = [pickled, *(ng.upgrade_state(tree, blank) for tree in raw)]
+        if not has_changed(name):
+            opened.append(checkpointer.restore(tmp_path / name, blank))
+            opened.append(serialization.from_state_dict(blank, stored["saved"]))
+    for restored in opened:
         chex.assert_trees_all_equal_structs(restored, blank)
-        assert_whole_and_continues(run, restored, stored)
+        # Classic's default step differences the gradient over 1e-4, which leaves 1e4 eps.
+        is_sd = name in ("classic", "ngmres_classic")
+        assert_whole_and_continues(run, restored, stored, 3e-3 if is_sd else 2e-4)
+
+
+@pytest.mark.parametrize(
+    ("opt", "message"),
+    [
+        (ng.ngmres(ng.methods.Fused(5)), r"secants.s\[0\]` is float32\[20, 8, 4\], not float32\[5"),
+        (ng.ngmres(ng.methods.NCG()), "has no `carried`"),
+        (ng.ngmres(ng.methods.SteepestDescent()), "no place for `.*memory"),
+    ],
+    ids=["window", "method", "no memory"],
+)
+def test_a_state_that_would_not_open_whole_is_refused(opt, message):
+    stored = serialization.msgpack_restore((FORMATS[0] / "defaults/ngmres.msgpack").read_bytes())
+    with pytest.raises(ValueError, match=message):
+        ng.upgrade_state(stored["saved"], (LARGE, opt.init(LARGE)))
 
 
 @every_format

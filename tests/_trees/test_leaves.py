@@ -37,6 +37,7 @@ def test_awkward_leaves_come_back_as_they_came():
 
 
 @pytest.mark.parametrize("start", [[0, 0], (0, 0.5), np.array([1, 2])], ids=str)
+@pytest.mark.slow
 def test_a_start_typed_in_integers_is_floats(start):
     result = ng.minimize(lambda x: jnp.sum((x - 0.25) ** 2), start)
     np.testing.assert_allclose(result.params, [0.25, 0.25], rtol=1e-5)
@@ -56,6 +57,7 @@ def test_models_work_as_they_come(library):
 
 
 @every_method
+@pytest.mark.slow
 def test_mixed_and_complex_leaves_keep_their_dtypes(x64, method):
     rng = np.random.default_rng(0)
     a, b = (rng.normal(size=(*shape, 2)) @ [1, 1j] for shape in ((6, 3), (6,)))
@@ -77,6 +79,7 @@ def narrow_loss(p):
 
 
 @every_method
+@pytest.mark.slow
 def test_narrow_floats_with_large_gradients(x64, method):
     params = [jnp.array([0, 0.25, 2], dtype) for dtype in ("bfloat16", "float16", "float32")]
     result = ng.minimize(narrow_loss, params, method=method)

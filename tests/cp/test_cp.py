@@ -115,6 +115,7 @@ def test_orthogonal_components_of_equal_weight_are_no_trap():
     assert decompose(tensor, 2).error < 1e-5
 
 
+@pytest.mark.slow
 def test_hidden_entries_are_ignored_whatever_they_hold(dtype):
     tensor, mask = noisy(), hidden()
     fits = [decompose(np.where(mask, tensor, fill), 2, mask=mask) for fill in (0, 1e6, np.nan)]
@@ -129,6 +130,7 @@ def test_hidden_entries_are_ignored_whatever_they_hold(dtype):
     assert all_finite(decompose(tensor, 2, mask=mask))
 
 
+@pytest.mark.slow
 def test_nan_without_a_mask():
     tensor = np.where(hidden(), planted()[0], np.nan)
     np.testing.assert_allclose(decompose(tensor, 2).to_tensor(), planted()[0], atol=1e-4)
@@ -187,6 +189,7 @@ def test_non_negative_factors_meet_the_optimality_conditions(x64, mask):
         np.testing.assert_allclose(np.minimum(factor, grad), 0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_several_starts_keep_the_best():
     tensor = np.zeros(SHAPE)
     tensor[0, 0, 0], tensor[1, 1, 1] = 1, 3

@@ -74,6 +74,7 @@ def test_sdls_never_raises_the_loss_and_drives_the_gradient_to_zero():
         assert abs(jax.grad(rosenbrock)(result.params)).max() <= 1e-6
 
 
+@pytest.mark.slow
 def test_a_function_as_preconditioner_gets_args_and_helps():
     def loss(p, scales):
         return jnp.sum(scales * jnp.cosh(p["x"] - 1))
@@ -109,6 +110,7 @@ def test_the_optimizers_state_is_carried_along():
 
 @pytest.mark.parametrize("preconditioner", [lambda x: x * jnp.nan, lambda x: x])
 @pytest.mark.exact
+@pytest.mark.slow
 def test_a_useless_preconditioner_is_no_success(preconditioner):
     result = ng.minimize(quadratic, jnp.ones(30), method=Classic(preconditioner))
     assert status(result) == "STALLED"

@@ -40,6 +40,7 @@ def scipy_evals(problem, value_and_grad, seed):
     ("method", "n", "published"),
     [(Classic(), 100, 111), (Classic(), 200, 171), (LBFGS(), 100, 73), (NCG(), 100, 84)],
 )
+@pytest.mark.slow
 def test_problem_a_is_within_15_percent_of_the_paper(method, n, published):
     assert mean_evals("A", n, method) == pytest.approx(published, rel=0.15)
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+from jax._src import checkify  # it has no public table of rules
 from jax.extend import core
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
@@ -54,6 +55,10 @@ def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], *, jaxpr: co
     return jax.jvp(functools.partial(_evaluate, jaxpr=jaxpr), list(primals), tangents)
 
 
+def _check(error: Any, enabled: Any, *args: Any, jaxpr: core.Jaxpr) -> Any:
+    return checkify.checkify_jaxpr(core.ClosedJaxpr(jaxpr, []), enabled, error, *args)
+
+
 def _lower_program(context: Any, *args: Any, jaxpr: core.Jaxpr) -> Any:
     module = context.module_context
     # An export may be compiled by a release that we have not tested.
@@ -72,6 +77,7 @@ def _lower_kernel(context: Any, *args: Any, jaxpr: core.Jaxpr) -> Any:
 
 
 batching.primitive_batchers[_program] = _batch
+checkify.error_checks[_program] = _check
 ad.primitive_jvps[_program] = _differentiate
 mlir.register_lowering(_program, _lower_program, cacheable=False)
 mlir.register_lowering(_kernel, _lower_kernel, cacheable=False)

@@ -1,0 +1,34 @@
+"""Our code runs under standard promotion, and users' functions under their own settings."""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+_users: contextvars.ContextVar[tuple[Any, Any] | None] = contextvars.ContextVar(
+    "users", default=None
+)
+
+
+def standard_promotion() -> contextlib._GeneratorContextManager[None]:
+    """We count with booleans and mix precisions on purpose, whatever the user's setting."""
+    return _promotion(ours=True)
+
+
+def users_settings() -> contextlib._GeneratorContextManager[None]:
+    """Undoes `standard_promotion`, if it is in force."""
+    return _promotion(ours=False)
+
+
+@contextlib.contextmanager
+def _promotion(ours: bool) -> Iterator[None]:
+    users = _users.get() or (jax.numpy_dtype_promotion.value, jax.numpy_rank_promotion.value)
+    dtypes, ranks = ("standard", "allow") if ours else users
+    token = _users.set(users if ours else None)
+    try:
+        with jax.numpy_dtype_promotion(dtypes), jax.numpy_rank_promotion(ranks):
+            yield
+    finally:
+        _users.reset(token)

@@ -1,0 +1,145 @@
+"""Users' Python code inside a solve runs as if they had called it themselves."""
+
+import asyncio
+import dataclasses
+import signal
+import threading
+import traceback
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from helpers import compilations, rosenbrock
+
+import jax_ngmres as ng
+
+START = np.zeros(20_000, np.float32)  # large enough for XLA to use its own threads
+
+
+def with_callback(note):
+    return ng.minimize(rosenbrock, START, tol=0, max_steps=4, callback=lambda _: note())
+
+
+def with_numpy_loss(note):
+    def fun(x):
+        note()
+        return scipy.optimize.rosen(x), scipy.optimize.rosen_der(x)
+
+    return scipy.optimize.minimize(
+        fun, START, jac=True, method=ng.scipy_method, options={"maxiter": 4}
+    )
+
+
+both = pytest.mark.parametrize("solve", [with_callback, with_numpy_loss])
+
+
+@both
+@pytest.mark.parametrize("x64", [False, True])
+def test_it_runs_on_the_callers_thread_with_its_settings(solve, x64):
+    def settings():
+        denormal = np.float64(1e-300) * 1e-20
+        return threading.get_ident(), jnp.zeros(()).dtype, np.geterr()["divide"], denormal
+
+    seen = []
+    with jax.enable_x64(x64), np.errstate(divide="raise"):
+        solve(lambda: seen.append(settings()))
+        assert set(seen) == {settings()}
+    assert seen[0][-1] > 0
+
+
+@both
+@pytest.mark.parametrize("kind", [KeyError, KeyboardInterrupt])
+def test_an_exception_keeps_its_type_and_traceback_and_ends_the_solve(solve, kind):
+    calls, threads = [], threading.active_count()
+
+    def my_function():
+        calls.append(None)
+        if len(calls) == 2:
+            raise kind("mine")
+
+    with pytest.raises(kind, match="mine") as caught:
+        solve(my_function)
+    assert traceback.extract_tb(caught.tb)[-1].name == "my_function"
+    assert (len(calls), threading.active_count()) == (2, threads)
+
+
+@both
+def test_two_threads_solve_at_once(solve):
+    barrier = threading.Barrier(2, timeout=60)  # passed only if both are inside their solves
+
+    def run(_):
+        seen = []
+
+        def note():
+            seen.append(threading.get_ident())
+            if len(seen) == 2:
+                barrier.wait()
+                jnp.sin(START).sum().block_until_ready()
+
+        solve(note)
+        return set(seen) == {threading.get_ident()}
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(run, range(2))) == [True, True]
+
+
+@both
+@pytest.mark.skipif(not hasattr(signal, "SIGUSR1"), reason="asyncio has no signal handlers here")
+def test_a_signal_reaches_its_asyncio_handler(solve):
+    async def main():
+        loop, delivered = asyncio.get_running_loop(), asyncio.Event()
+        loop.add_signal_handler(signal.SIGUSR1, delivered.set)
+        solve(lambda: signal.raise_signal(signal.SIGUSR1))
+        return await asyncio.wait_for(delivered.wait(), 60)
+
+    assert asyncio.run(main())
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["bare", "jit"])
+def test_signal_handling_is_left_as_it_was(wrap):
+    before = signal.getsignal(signal.SIGINT), signal.set_wakeup_fd(-1)
+    wrap(lambda: with_callback(lambda: False).value)().block_until_ready()
+    assert signal.getsignal(signal.SIGINT) is before[0]
+    assert signal.set_wakeup_fd(before[1]) == -1
+
+
+def test_any_callable_is_a_callback_and_a_new_one_compiles_nothing():
+    @dataclasses.dataclass(frozen=True)
+    class Recorder:
+        seen: list
+
+        def __call__(self, progress):
+            self.seen.append(int(progress.num_steps))
+
+    with_callback(lambda: False)
+    with compilations() as compiled:
+        for recorder in (Recorder([]), Recorder([])):
+            ng.minimize(rosenbrock, START, tol=0, max_steps=4, callback=recorder)
+            assert recorder.seen == [1, 2, 3, 4]
+    assert not compiled
+
+
+def test_under_a_bare_vmap_an_exception_keeps_its_type():
+    def solve(x):
+        return ng.minimize(rosenbrock, x, tol=0, callback=lambda _: {}["mine"]).value
+
+    with pytest.raises(KeyError, match="mine"):
+        jax.vmap(solve)(jnp.zeros((2, 2)))
+
+
+@pytest.mark.slow
+def test_checkpoint_repeats_the_solve_and_so_its_callbacks():
+    steps = []
+
+    def solve(c):
+        options = {"tol": 1e-4, "callback": lambda progress: steps.append(int(progress.num_steps))}
+        return ng.minimize(lambda x: jnp.cosh(x - c), 0.0, **options).params ** 2
+
+    jax.value_and_grad(solve)(2.0)
+    once, steps[:] = list(steps), []
+    jax.value_and_grad(jax.checkpoint(solve))(2.0)
+    assert once == list(range(1, len(once) + 1))
+    assert steps == 2 * once
