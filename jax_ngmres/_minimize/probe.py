@@ -44,7 +44,7 @@ class Findings(NamedTuple):
     noise: Array  # of the loss, or what moving the parameters by `tolerance` would cause
     gain: Array  # the most that a Newton step along one direction would lower the loss
     steepness: Array  # each gradient entry over its change in a nudge: the root mean square
-    is_flat: Array  # the gradient is the same further from zero
+    recedes: Array  # away from zero, the loss shows no sign of turning up
 
 
 def tolerance(layout: Layout) -> float:
@@ -82,9 +82,9 @@ def examine(objective: Objective, centre: Point, floor: Floor, wanted: Array) ->
         slope = vec.dot(pair.s, point.grad)
 
         diagonal, steepness = _curvatures(found, point, least, lengths, pair)
-        measured = diagonal, steepness, pair.curvature == 0
-        known = found.secants.diagonal, found.steepness, found.is_flat
-        diagonal, steepness, is_flat = vec.select(nudging, measured, known)
+        measured = diagonal, steepness, 2 * pair.curvature <= -slope
+        known = found.secants.diagonal, found.steepness, found.recedes
+        diagonal, steepness, recedes = vec.select(nudging, measured, known)
         secants = found.secants._replace(diagonal=diagonal).noting(pair, slope, ~nudging)
 
         # The curvature that the move would meet if no entry's effect cancelled another's.
@@ -99,7 +99,7 @@ def examine(objective: Objective, centre: Point, floor: Floor, wanted: Array) ->
             fall = objective.fall(point.value)
             is_lost |= (index == _NUDGES) & (fall * layout.eps > _CLEAR * walls)
         gain = jnp.fmax(found.gain, _gain(point, slope, pair.curvature, is_lost, noise, layout.eps))
-        return index + 1, Findings(secants, noise, gain, steepness, is_flat)
+        return index + 1, Findings(secants, noise, gain, steepness, recedes)
 
     secants = Secants.empty(centre, _num_stored(layout))
     # Tied to `wanted`, or XLA would allocate these before the solve that they are to examine.

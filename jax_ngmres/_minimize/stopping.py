@@ -108,11 +108,13 @@ class NothingToGain(Rule):
             & _no_worse(objective, point)
         )
         limits = jnp.finfo(objective.layout.dtype)
-        has_underflowed = point.error < limits.tiny / limits.eps
+        # Far out on an asymptote the gradient underflows, or the loss sinks into its own rounding.
+        has_sunk = is_minimum & (abs(point.value) < limits.eps * records.scales.first_value)
+        is_far_out = (point.error < limits.tiny / limits.eps) | (has_sunk & records.grew_by(10))
         status = first_status(
             (~paused, run.status),
             (~probed, Status.MAX_EVALS),
-            (has_underflowed & found.is_flat, Status.DIVERGED),
+            (is_far_out & found.recedes, Status.DIVERGED),
             (is_minimum, Status.CONVERGED),
             (in_vain, _why_stuck(objective, point, records)),
         )

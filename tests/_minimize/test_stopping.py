@@ -9,6 +9,7 @@ import scipy.optimize
 from helpers import eps, rosenbrock, status
 from jax.extend.core import jaxprs_in_params
 from jax.scipy.linalg import solve_triangular
+from nudging import nudged
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, WhiteKernel
 
@@ -69,9 +70,10 @@ def margin_loss(w, index, x, y):
 
 
 @pytest.mark.slow
+@pytest.mark.exact  # a label that is not quite 1 gives the loss a minimum
 def test_separable_classes_have_no_minimum_unless_the_loss_reaches_zero(dtype):
-    for seed in range(9):
-        x = np.random.default_rng(seed).normal(size=(40, 2))
+    for seed in range(45):
+        x = nudged(np.random.default_rng(seed % 9).normal(size=(40, 2)), seed)
         y = 1.0 * (x @ [1, 2] > 0)
         x += (seed % 3) * (2 * y - 1)[:, None]
         for index, name in enumerate(MARGIN_LOSSES):
@@ -81,6 +83,22 @@ def test_separable_classes_have_no_minimum_unless_the_loss_reaches_zero(dtype):
             if name == "logistic" and seed % 3:
                 assert status(result) in ("DIVERGED", "MAX_STEPS")
                 assert "unbounded" in result.message
+
+
+def rayleigh_quotient(x, matrix):
+    return x @ matrix @ x / (x @ x)
+
+
+@pytest.mark.slow
+def test_a_loss_that_is_flat_away_from_zero_still_has_a_minimum(dtype):
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        matrix = np.cov(rng.normal(size=(6, 16)))
+        result = ng.minimize(rayleigh_quotient, rng.normal(size=6), args=(matrix,))
+        assert result.success
+        np.testing.assert_allclose(
+            result.value, np.linalg.eigvalsh(matrix)[0], atol=30 * eps(dtype)
+        )
 
 
 def least_squares(x, matrix, target, power):
