@@ -118,7 +118,7 @@ def find_fixed_point(
         state=run.state,
         _fixed_point=True,
         _levelled=run.levelled,
-        _asked=Asked(has_tol=tol is not None),
+        _asked=Asked(tol is not None, options.loss_tol is not None),
     )
 
 

@@ -161,5 +161,5 @@ def solve(problem: Posed, tol: jax.Array | None, options: Options, stored: State
         history=run.history,
         state=run.state,
         _levelled=run.levelled,
-        _asked=Asked(has_tol=tol is not None),
+        _asked=Asked(tol is not None, options.loss_tol is not None),
     )

@@ -88,7 +88,10 @@ def _trace(
         eqns, packs = with_scalars_as_inputs(eqns)
     constants = [*(np.stack(list(pack.values())) for pack in packs), *traced.consts]
     if not is_deferred:
-        constants = [x if is_traced(x) else jax.device_put(x) for x in constants]
+        # Copies, since the user may change a NumPy array while the solve still runs.
+        constants = [
+            jax.device_put(np.array(x)) if isinstance(x, np.ndarray) else x for x in constants
+        ]
 
     atoms = [*jaxpr.outvars, *(atom for eqn in eqns for atom in eqn.invars)]
     read = {atom for atom in atoms if isinstance(atom, core.Var)}

@@ -1,12 +1,13 @@
 """What a solve returns."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import GetAttrKey
 
 from jax_ngmres._solve.history import History
 from jax_ngmres._solve.messages import LEVELLED, Circumstances, message
@@ -14,12 +15,38 @@ from jax_ngmres._solve.status import Status
 from jax_ngmres._trees.leaves import PyTree, is_array, is_traced
 from jax_ngmres._trees.vector import largest
 
+T = TypeVar("T")
+
 
 @dataclasses.dataclass(frozen=True)
 class Asked:
-    """What the advice in a message depends on. It is no part of a result's pytree structure."""
+    """The options that a message depends on."""
 
-    has_tol: bool = dataclasses.field(default=True, compare=False)
+    has_tol: bool = dataclasses.field(default=True, compare=False)  # so it changes no structure
+    has_loss_tol: bool = False
+
+
+def as_pytree(cls: type[T]) -> type[T]:
+    """Registers an `Outcome` dataclass. Without a `loss_tol` its tree has no `_levelled`.
+
+    That is the tree of format 1, which Orbax would not restore into a larger one.
+    """
+    names = [field.name for field in dataclasses.fields(cast(Any, cls))]
+    public = [name for name in names if not name.startswith("_")]
+
+    def children(asked: Asked) -> list[str]:
+        return [*public, "_levelled"] if asked.has_loss_tol else public
+
+    def flatten(outcome: Any) -> tuple[list[Any], Any]:
+        keyed = [(GetAttrKey(name), getattr(outcome, name)) for name in children(outcome._asked)]
+        return keyed, (outcome._fixed_point, outcome._asked)
+
+    def unflatten(static: Any, leaves: Any) -> Any:
+        fields = dict(zip(children(static[1]), leaves, strict=True))
+        return cast(Any, cls)(**fields, _fixed_point=static[0], _asked=static[1])
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
 
 
 class Outcome:
@@ -47,7 +74,7 @@ class Outcome:
         run = Circumstances(
             fixed_point=self._fixed_point,
             has_tol=self._asked.has_tol,
-            has_loss_tol=self._levelled is not None,
+            has_loss_tol=self._asked.has_loss_tol,
             is_float64=self._dtype == np.float64,
             can_resume=hasattr(self, "state"),
         )
@@ -66,7 +93,7 @@ class Outcome:
         return "\n".join([type(self).__name__, *rows])
 
 
-@jax.tree_util.register_dataclass
+@as_pytree
 @dataclasses.dataclass(frozen=True, repr=False)
 class Result(Outcome):
     """The answer of `minimize` or `accelerate`, as a pytree.
@@ -99,9 +126,9 @@ class Result(Outcome):
     num_loss_evals: Array
     history: History | None
     state: Any
-    _fixed_point: bool = dataclasses.field(default=False, metadata={"static": True})
+    _fixed_point: bool = False
     _levelled: Array | None = None  # whether `loss_tol` ended it, if one was given
-    _asked: Asked = dataclasses.field(default=Asked(), metadata={"static": True})
+    _asked: Asked = dataclasses.field(default=Asked())
 
     @property
     def _dtype(self) -> Any:

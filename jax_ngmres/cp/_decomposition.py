@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._solve.history import History
-from jax_ngmres._solve.result import Asked, Outcome
+from jax_ngmres._solve.result import Asked, Outcome, as_pytree
 from jax_ngmres.cp._contractions import rebuild
 
 
-@jax.tree_util.register_dataclass
+@as_pytree
 @dataclasses.dataclass(frozen=True, repr=False)
 class Decomposition(Outcome):
     """A fitted CP model. It unpacks as `weights, factors`, the pair that TensorLy takes.
@@ -41,9 +41,9 @@ class Decomposition(Outcome):
     num_steps: Array
     num_evals: Array
     history: History | None
-    _fixed_point: bool = dataclasses.field(default=True, metadata={"static": True})
+    _fixed_point: bool = True
     _levelled: Array | None = None  # whether `loss_tol` ended it, if one was given
-    _asked: Asked = dataclasses.field(default=Asked(), metadata={"static": True})
+    _asked: Asked = dataclasses.field(default=Asked())
 
     def to_tensor(self) -> Array:
         """The model as a dense tensor, with its estimates in place of missing entries."""

@@ -89,6 +89,9 @@ def test_pickled_results_and_settings(folder):
         assert (result.status, result.num_steps) == (old["status"], STEPS)
         rest = solver(function, result.params, state=result.state)
         assert loss(rest.params) < loss(result.params) < loss(LARGE)
+    # Orbax stores a whole result by these names, and restores it only into the same ones.
+    children = jax.tree.leaves_with_path(rest, is_leaf=lambda node: node is not rest)
+    assert [key.name for (key,), _ in children] == [n for n in vars(result) if n != "_fixed_point"]
     assert old["minimize"].history.value[-1] == old["minimize"].value
     np.testing.assert_allclose(old["decomposition"].to_tensor(), 1, rtol=1e-5)
     assert old["methods"] == [type(method)() for method in old["methods"]]
