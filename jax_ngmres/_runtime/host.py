@@ -43,7 +43,10 @@ class Server:
         if any(map(is_traced, data)):  # a bare `vmap` or `grad`, which cannot change threads
             output = jax.block_until_ready(program(data))
         else:
-            output = self._serve(program.lower(data).compile(), data)
+            compiled = program.lower(data).compile()
+            # A program that awaits a copy is run by the thread that makes copies, and then hangs
+            # when a callback's arguments need one.
+            output = self._serve(compiled, jax.block_until_ready(jax.device_put(data)))
         if self._error is not None:
             raise self._error
         return output.tree()

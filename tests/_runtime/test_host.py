@@ -2,11 +2,15 @@
 
 import asyncio
 import dataclasses
+import os
 import signal
+import subprocess
+import sys
 import threading
 import traceback
 from concurrent.futures import ThreadPoolExecutor
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -83,7 +87,8 @@ def test_two_threads_solve_at_once(solve):
         return set(seen) == {threading.get_ident()}
 
     with ThreadPoolExecutor(2) as pool:
-        assert list(pool.map(run, range(2))) == [True, True]
+        for _ in range(10):  # whether both wait on XLA's threads at once is a matter of timing
+            assert list(pool.map(run, range(2))) == [True, True]
 
 
 @both
@@ -120,6 +125,33 @@ def test_any_callable_is_a_callback_and_a_new_one_compiles_nothing():
             ng.minimize(rosenbrock, START, tol=0, max_steps=4, callback=recorder)
             assert recorder.seen == [1, 2, 3, 4]
     assert not compiled
+
+
+def test_a_callback_sees_every_kind_of_leaf():
+    params = {"half": jnp.zeros(2, "bfloat16"), "z": jnp.zeros((), complex), "none": jnp.zeros(0)}
+    params |= {"flag": jnp.bool_(True), "count": jnp.arange(3)}
+    seen = []
+
+    def loss(p):
+        return jnp.sum((p["half"] - 1) ** 2).astype("float32") + abs(p["z"] - 1j) ** 2
+
+    result = ng.minimize(loss, params, tol=0, max_steps=1, callback=seen.append)
+    chex.assert_trees_all_equal(seen[0].params, result.params)
+    chex.assert_trees_all_equal_dtypes(seen[0].params, params)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="cannot choose the cores")
+def test_a_function_may_use_jax_on_a_single_core():
+    program = """
+import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import jax, jax.numpy as jnp, numpy as np, scipy.optimize, jax_ngmres as ng
+f = jax.jit(jax.value_and_grad(lambda x: jnp.sum(jnp.cosh(x - jnp.linspace(0, 1, x.size)))))
+for _ in range(20):
+    fit = scipy.optimize.minimize(f, np.zeros(50_000), jac=True, method=ng.scipy_method, tol=1e-3)
+    assert fit.success
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, timeout=300)  # a fault hangs
 
 
 def test_under_a_bare_vmap_an_exception_keeps_its_type():
