@@ -5,7 +5,16 @@ import subprocess
 import sys
 from importlib import import_module
 
-SUITES = ("time_to_solution", "iteration", "calls", "cutest", "fits", "tensors", "training")
+SUITES = (
+    "time_to_solution",
+    "iteration",
+    "calls",
+    "cutest",
+    "bounded",
+    "fits",
+    "tensors",
+    "training",
+)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("--only", choices=SUITES, help="one suite (default: all)")
@@ -20,7 +29,7 @@ if options.only:
 else:
     # A process each, so that no suite inherits another's settings, caches or memory.
     for name in SUITES:
-        if not (options.quick and name == "cutest"):
+        if not (options.quick and name in ("cutest", "bounded")):
             subprocess.run(
                 [sys.executable, "-m", "benchmarks", "--only", name, *sys.argv[1:]], check=True
             )

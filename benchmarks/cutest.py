@@ -33,7 +33,9 @@ class Spent(Exception):
     pass
 
 
-def values_seen(value_and_grad: Callable[..., Any], start: np.ndarray, solver: str) -> np.ndarray:
+def values_seen(
+    value_and_grad: Callable[..., Any], start: np.ndarray, solver: str, bounds: Any = None
+) -> np.ndarray:
     values: list[float] = []
 
     def fun(x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -46,16 +48,22 @@ def values_seen(value_and_grad: Callable[..., Any], start: np.ndarray, solver: s
 
     method, options = SOLVERS[solver]
     with contextlib.suppress(Spent):
-        scipy.optimize.minimize(fun, start, jac=True, method=method, options={"gtol": 0, **options})
+        scipy.optimize.minimize(
+            fun, start, jac=True, method=method, bounds=bounds, options={"gtol": 0, **options}
+        )
     return np.nan_to_num(values, nan=np.inf, posinf=np.inf)
+
+
+def first_hit(values: np.ndarray, goal: float) -> float:
+    hits = np.flatnonzero(values <= goal)
+    return hits[0] + 1.0 if hits.size else np.inf
 
 
 def evaluations(problem: Any) -> list[float]:
     value_and_grad = jax.jit(jax.value_and_grad(lambda y: problem.objective(y, problem.args)))
     runs = [values_seen(value_and_grad, np.asarray(problem.y0, float), name) for name in SOLVERS]
     best = min(run.min() for run in runs)
-    reached = [np.flatnonzero(run <= best + 1e-6 * (run[0] - best)) for run in runs]
-    return [hits[0] + 1.0 if hits.size else np.inf for hits in reached]
+    return [first_hit(run, best + 1e-6 * (run[0] - best)) for run in runs]
 
 
 def main(quick: bool, plots: bool) -> None:

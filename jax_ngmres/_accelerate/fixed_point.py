@@ -100,7 +100,7 @@ def find_fixed_point(
         unchanged = resume.same_value(objective, x, value, stored.point)
         unchanged &= point.finite & (point.error <= 10 * stored.point.error)
         fresh = start(objective, method, vec.select(unchanged, stored.point, point))
-        state = resume.resumed(method, fresh, stored, unchanged)
+        state = resume.resumed(objective, method, fresh, stored, unchanged)
 
     run = merged(lambda: drive(objective, method, rule, state, options))
     inputs, sizes = [*run.answer.aux, *captured], vec.each(jnp.abs, run.answer.x)

@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from jax_ngmres._arguments import checks as check
+from jax_ngmres._arguments.bounds import leaf_bounds
 from jax_ngmres._arguments.data import with_usable_args
 from jax_ngmres._arguments.params import as_unknowns
 from jax_ngmres._minimize.stopping import rule_for
+from jax_ngmres._problem.box import Bounds, Box
 from jax_ngmres._problem.from_loss import (
     check_not_split,
     evaluate,
@@ -19,11 +21,12 @@ from jax_ngmres._problem.from_loss import (
     trace_preconditioner,
     value_type,
 )
+from jax_ngmres._problem.objective import Objective
 from jax_ngmres._runtime import varying
 from jax_ngmres._runtime.closure import Closed
 from jax_ngmres._runtime.merging.switch import merged
 from jax_ngmres._solve import resume
-from jax_ngmres._solve.derivatives import with_implicit_derivatives
+from jax_ngmres._solve.derivatives import with_bounded_derivatives, with_implicit_derivatives
 from jax_ngmres._solve.driver import Options, drive, start
 from jax_ngmres._solve.monitor import Progress, watching
 from jax_ngmres._solve.result import Asked, Result
@@ -40,6 +43,7 @@ def minimize(
     params: PyTree,
     *,
     args: tuple[Any, ...] = (),
+    bounds: tuple[PyTree, PyTree] | None = None,
     method: Method = DEFAULT_METHOD,
     tol: float | None = None,
     loss_tol: float | None = None,
@@ -60,10 +64,13 @@ def minimize(
         loss: `loss(params, *args)`, returning a real scalar.
         params: The start: any pytree. Its float and complex leaves are the unknowns.
         args: Further arguments of `loss`. Pass data here, and new data compile nothing.
+        bounds: `(lower, upper)`: each is None, a number, or a prefix of the tree of `params`
+            whose leaves broadcast. The loss is never evaluated outside them.
         method: An object from `jax_ngmres.methods`.
-        tol: Stop when no gradient entry is larger than this. 0 runs to a budget or to the limit
-            of precision. None runs until the parameters settle, to ten digits or to all that
-            their dtype holds, and then checks that only noise is left to gain.
+        tol: Stop when no gradient entry is larger than this, those that a bound holds apart.
+            0 runs to a budget or to the limit of precision. None runs until the parameters
+            settle, to ten digits or to all that their dtype holds, and then checks that only
+            noise is left to gain.
         loss_tol: Also stop, with success, when five steps have changed the loss by less than
             this share of itself. For fits that never come to rest, such as networks.
         max_steps: The most steps that this call may take.
@@ -88,12 +95,13 @@ def minimize(
     """
     check.function("loss", loss, "loss(params, *args)")
     check.arguments(args)
-    check_method(method)
+    check_method(method, bounds)
     tol = check.tolerance("tol", tol)
     with watching(progress, callback) as (monitor, call):
         options = Options.checked(loss_tol, max_steps, max_evals, history, monitor)
         params = as_unknowns(params)
-        problem = pose(loss, params, args, method, resume.is_packed(params, state), bool(has_aux))
+        packed = resume.is_packed(params, state)
+        problem = pose(loss, params, args, bounds, method, packed, bool(has_aux))
         return call(solve, problem, tol, options, state)
 
 
@@ -103,25 +111,38 @@ class Posed(NamedTuple):
     loss: Closed
     preconditioner: Closed | None
     params: PyTree
+    bounds: Bounds | None
     method: Method
     packed: bool
+
+    def on_vectors(self) -> tuple[Objective, Box | None]:
+        """Also the box, as a function of the bounds. The objective's own has no derivative."""
+        layout = Layout.of(self.params, self.packed)
+        box = self.bounds and Box.of(self.bounds, layout, layout.pack(self.params))
+        fixed = jax.lax.stop_gradient(box)
+        return objective_of(self.loss, layout, self.params, self.preconditioner, fixed), box
 
 
 def pose(
     loss: Callable[..., Any],
     params: PyTree,
     args: tuple[Any, ...],
+    bounds: Any,
     method: Method,
     packed: bool,
     has_aux: bool = False,
 ) -> Posed:
     method, step = method._without_function()
+    sides = leaf_bounds(bounds, params)
+    limits = None if sides is None else Bounds(*sides)
+    params = varying.along(varying.axes_of(limits), params)
 
     def with_args(args: tuple[Any, ...]) -> Posed:
         start, traced = varying.traced_alike(
             lambda params: trace_loss(loss, params, args, has_aux, packed), params, value_type
         )
-        return Posed(traced, trace_preconditioner(step, start, args, packed), start, method, packed)
+        preconditioner = trace_preconditioner(step, start, args, packed)
+        return Posed(traced, preconditioner, start, limits, method, packed)
 
     posed = with_usable_args(with_args, args)
     if varying.is_manual():
@@ -130,25 +151,28 @@ def pose(
 
 
 def solve(problem: Posed, tol: jax.Array | None, options: Options, stored: State | None) -> Result:
-    loss, preconditioner, params, method, packed = problem
-    layout = Layout.of(params, packed)
-    objective = objective_of(loss, layout, params, preconditioner)
+    objective, box = problem.on_vectors()
+    loss, params, method, layout = problem.loss, problem.params, problem.method, objective.layout
     x, stored, tol = jax.lax.stop_gradient(
         (resume.starting_vector(layout, params, stored), stored, tol)
     )
 
     def run_to_the_end() -> Run:
-        state = start(objective, method, objective.evaluate(x))
+        state = start(objective, method, objective.entered_at(x))
+        inside = state.point.x
         if stored is not None:
-            unchanged = resume.same_value(objective, x, state.point.value, stored.point)
-            state = resume.resumed(method, state, stored, unchanged)
-        return drive(objective, method, rule_for(tol, method, x), state, options)
+            unchanged = resume.same_value(objective, inside, state.point.value, stored.point)
+            state = resume.resumed(objective, method, state, stored, unchanged)
+        return drive(objective, method, rule_for(tol, method, inside), state, options)
 
     run = merged(run_to_the_end)
-    secants = method._secants(run.state.memory)
-    units = vec.each(jnp.ones_like, x) if secants is None else vec.each(jnp.sqrt, secants.diagonal)
+    diagonal = method._diagonal(run.state.memory)
+    units = vec.each(jnp.ones_like, x) if diagonal is None else vec.each(jnp.sqrt, diagonal)
     at = functools.partial(evaluate, loss.program, layout)
-    answer = with_implicit_derivatives(at, loss.captured, run, units, minimum=True)
+    if box is None:
+        answer = with_implicit_derivatives(at, loss.captured, run, units, minimum=True)
+    else:
+        answer = with_bounded_derivatives(at, loss.captured, run, units, box)
     return Result(
         params=layout.unpack(answer.x, params),
         value=answer.value.astype(value_type(loss).dtype),

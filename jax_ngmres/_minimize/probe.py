@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_ngmres._problem.box import Box
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime.loops import rare_loop
@@ -110,6 +111,24 @@ def examine(objective: Objective, centre: Point, floor: Floor, wanted: Array) ->
     blank = Findings(secants, noise, zero, zero, jnp.bool_(False))
     limit = jnp.where(wanted, num_probes(layout), 0)
     return rare_loop(lambda carry: carry[0] < limit, probe, (jnp.int32(0), blank))[1]
+
+
+def examine_face(
+    objective: Objective, box: Box, centre: Point, floor: Floor, wanted: Array, known: Vector | None
+) -> Findings:
+    """`examine`, inside `box`. Held entries stay where they are and keep their `known` diagonal."""
+    held = box.held(centre)
+
+    def on_face(x: Vector) -> Point:
+        point = objective.evaluate(vec.where(held, centre.x, box.clip(x)))
+        return point._replace(grad=vec.without(held, point.grad))
+
+    found = examine(objective._replace(evaluate=on_face), box.projected(centre), floor, wanted)
+    diagonal = vec.where(held, known or found.secants.diagonal, found.secants.diagonal)
+    return found._replace(
+        secants=found.secants._replace(diagonal=diagonal),
+        recedes=found.recedes & box.is_open_beyond(centre),
+    )
 
 
 def _lengthened(lengths: Vector, point: Point, found: Findings) -> Vector:

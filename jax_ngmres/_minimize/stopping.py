@@ -68,8 +68,9 @@ class NothingToGain(Rule):
         self, objective: Objective, old: Point, step: Step, records: Records, budget: Array
     ) -> Verdict:
         new, layout = step.point, objective.layout
-        sizes = self._floor(objective, old, records, records.attempts > _LONG_SOLVE).sizes(old.x)
-        move = old.share_of(vec.subtract(new.x, old.x), sizes)
+        free = objective.projected(old)
+        sizes = self._floor(objective, free, records, records.attempts > _LONG_SOLVE).sizes(old.x)
+        move = free.share_of(vec.subtract(new.x, old.x), sizes)
         jitter = records.attempts.astype(move.dtype) * (layout.eps / _STEPS_PER_ULP)
         negligible = move <= jnp.maximum(probe.tolerance(layout), jitter)
         resting = lax.select(negligible, records.settled + 1, jnp.minimum(records.settled, 0))
@@ -98,8 +99,13 @@ class NothingToGain(Rule):
         point = point if best is None else vec.select(paused, best, point)
         probed = paused & (budget >= cost)
         is_repeat = run.memo < jnp.inf
-        floor = self._floor(objective, point, records, is_repeat | (records.attempts > _LONG_SOLVE))
-        found = probe.examine(objective, point, floor, probed)
+        is_slow = is_repeat | (records.attempts > _LONG_SOLVE)
+        floor = self._floor(objective, objective.projected(point), records, is_slow)
+        if objective.box is None:
+            found = probe.examine(objective, point, floor, probed)
+        else:
+            known = self.method._diagonal(memory)
+            found = probe.examine_face(objective, objective.box, point, floor, probed, known)
 
         in_vain = point.value >= run.memo - objective.noise(point.value)
         is_minimum = (

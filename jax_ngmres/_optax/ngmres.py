@@ -10,9 +10,11 @@ import optax
 from jax import Array
 
 from jax_ngmres._arguments import checks as check
+from jax_ngmres._arguments.bounds import check_pair, leaf_bounds
 from jax_ngmres._minimize.entry import Posed, pose
 from jax_ngmres._optax.value_fn import bind
-from jax_ngmres._problem.from_loss import objective_of, value_type
+from jax_ngmres._problem.box import Box
+from jax_ngmres._problem.from_loss import value_type
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point, Scales
 from jax_ngmres._runtime import programs, varying
@@ -40,7 +42,9 @@ class NgmresState(NamedTuple):
     count: Any = np.int32(0)  # of updates; the default is for pickles of format 1
 
 
-def ngmres(method: Method = DEFAULT_METHOD) -> optax.GradientTransformationExtraArgs:
+def ngmres(
+    method: Method = DEFAULT_METHOD, *, bounds: tuple[PyTree, PyTree] | None = None
+) -> optax.GradientTransformationExtraArgs:
     """A full-batch optimizer that stands where `optax.lbfgs()` stands.
 
     Each update is one step of `minimize`. Call it as
@@ -49,6 +53,7 @@ def ngmres(method: Method = DEFAULT_METHOD) -> optax.GradientTransformationExtra
 
     Args:
         method: An object from `jax_ngmres.methods`, such as `Fused(window=10)` or `Classic()`.
+        bounds: `(lower, upper)`, as for `minimize`. `optax.apply_updates` lands inside them.
 
     Example:
         >>> loss = lambda x: jnp.sum(jnp.cosh(x - 1))
@@ -66,7 +71,8 @@ def ngmres(method: Method = DEFAULT_METHOD) -> optax.GradientTransformationExtra
         >>> params.round(3).tolist()
         [1.0, 1.0, 1.0]
     """
-    check_method(method)
+    check_method(method, bounds)
+    check_pair(bounds)
 
     def init(params: PyTree) -> NgmresState:
         params = as_arrays(params)
@@ -74,6 +80,7 @@ def ngmres(method: Method = DEFAULT_METHOD) -> optax.GradientTransformationExtra
         if layout.size == 0:  # an empty group, or the stand-in from `optax.tree.map_params`
             inf, zero = jnp.float32(jnp.inf), jnp.int32(0)
             return NgmresState(inf, params, *jax.tree.map(jnp.copy, [zero] * 5))
+        leaf_bounds(bounds, params)  # for its errors
         x, zero = layout.pack(params), jnp.zeros((), layout.dtype)
         point = Point(x, zero, vec.zeros_like(x), zero, None)
         memory = method._init(Objective(layout, 0.0, Scales.blank(), params), point)
@@ -106,7 +113,7 @@ def ngmres(method: Method = DEFAULT_METHOD) -> optax.GradientTransformationExtra
         params, loss = as_arrays(params), bind(value_fn, extra_args)
         if not any(map(is_free, jax.tree.leaves(params))):
             return updates, state._replace(count=state.count + 1)
-        problem = pose(loss, params, (), method, packed=False)
+        problem = pose(loss, params, (), bounds, method, packed=False)
         return programs.call(_update, problem, updates, value, grad, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -115,17 +122,20 @@ def ngmres(method: Method = DEFAULT_METHOD) -> optax.GradientTransformationExtra
 def _update(
     problem: Posed, updates: PyTree, value: Any, grad: PyTree, state: NgmresState
 ) -> tuple[PyTree, NgmresState]:
-    loss, preconditioner, params, method, packed = problem
-    layout = Layout.of(params, packed)
-    objective = objective_of(loss, layout, params, preconditioner)
+    objective, _ = problem.on_vectors()
+    params, method, layout, box = problem.params, problem.method, objective.layout, objective.box
     state = varying.along(varying.axes_of(params), state)
     evaluate, x, g = objective.evaluate, layout.pack(params), layout.pack(grad)
-    dtype = jnp.promote_types(layout.dtype, value_type(loss).dtype)
+    dtype = jnp.promote_types(layout.dtype, value_type(problem.loss).dtype)
     point = Point(x, jnp.asarray(value, dtype), g, layout.largest(g), None)
 
     # Whatever changed the parameters after us left the cached value behind.
     stale = (point.value == state.value) & vec.differ(x, state.position)
-    point = once_if(stale, lambda _: evaluate(x), point)
+    if box is not None:
+        stale |= vec.differ(x, box.clip(x)) | box.is_empty
+        point = box.measured(point, layout)
+    point = once_if(stale, lambda _: objective.entered_at(x), point)
+    inside = point.x
 
     # `optax.freeze` zeroes a leaf's update. A zero gradient looks the same, so that leaf waits.
     free = [jnp.any(update != 0) for update in layout.pack(updates)]
@@ -134,7 +144,9 @@ def _update(
         return tuple(jnp.where(keep, part, 0) for keep, part in zip(free, v, strict=True))
 
     def update_to(target: Vector) -> Vector:
-        return layout.round(only_free(vec.subtract(target, x)))
+        if box is None:
+            return layout.round(only_free(vec.subtract(target, x)))
+        return _update_within(box, layout, x, vec.where(tuple(free), target, inside))
 
     def masked(point: Point) -> Point:
         free_grad = only_free(point.grad)
@@ -142,7 +154,8 @@ def _update(
 
     def evaluate_applied(target: Vector) -> Point:
         """Evaluates where `apply_updates` will land, which rounding can set apart from `target`."""
-        return masked(evaluate(layout.round(vec.add(x, update_to(target)))))
+        landed = layout.round(vec.add(x, update_to(target)))
+        return masked(evaluate(landed if box is None else box.clip(landed)))
 
     usable = point.finite
     point = masked(point)
@@ -163,6 +176,15 @@ def _update(
     )
 
 
+def _update_within(box: Box, layout: Layout, x: Vector, target: Vector) -> Vector:
+    """x + (target − x) may round to beyond a bound. Such an update is moved inward by an ulp."""
+    update = layout.round(vec.subtract(target, x))
+    landed = layout.round(vec.add(x, update))
+    inward = vec.each(jnp.sign, vec.subtract(box.clip(landed), landed))
+    update = vec.each(lambda u, sign: u + sign * layout.eps * abs(u), update, inward)
+    return vec.select(box.is_empty, vec.zeros_like(x), layout.round(update))
+
+
 def _first_move(
     method: Method, objective: Objective, point: Point, memory: Any, usable: Array
 ) -> Step:
@@ -170,7 +192,7 @@ def _first_move(
 
     def attempt(carry: tuple[Step, Array]) -> tuple[Step, Array]:
         last, attempts = carry
-        memory = method._resume(point, last.memory)
+        memory = method._resume(objective.projected(point), last.memory)
         step = method._step(
             objective._replace(measured_noise=last.noise), point, memory, jnp.int32(check.NO_LIMIT)
         )

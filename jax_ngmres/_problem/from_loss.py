@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._arguments.functions import call_loss, call_step
+from jax_ngmres._problem.box import Box
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point, Scales
 from jax_ngmres._runtime import varying
@@ -65,12 +66,20 @@ def check_not_split(loss: Closed, params: PyTree) -> None:
 
 
 def objective_of(
-    loss: Closed, layout: Layout, params: PyTree, preconditioner: Closed | None = None
+    loss: Closed,
+    layout: Layout,
+    params: PyTree,
+    preconditioner: Closed | None = None,
+    box: Box | None = None,
 ) -> Objective:
     """Its `scales` are blank until the driver has a point to take them from."""
     captured = jax.lax.stop_gradient(loss.captured)
     # Under `jit` the program is replayed once, however many places evaluate it.
     compiled = jax.jit(functools.partial(evaluate, loss.program, layout), inline=True)
+
+    def at(x: Vector) -> Point:
+        point = compiled(x, captured)
+        return point if box is None else box.measured(point, layout)
 
     def precondition(x: Vector) -> Vector:
         assert preconditioner is not None
@@ -78,13 +87,14 @@ def objective_of(
         return layout.pack(program(layout.unpack(x), jax.lax.stop_gradient(captured)))
 
     return Objective(
-        evaluate=lambda x: compiled(x, captured),
+        evaluate=at,
         layout=layout,
         value_eps=layout.value_eps(value_type(loss).dtype),
         scales=Scales.blank(),
         params=params,
         precondition=precondition,
         measured_noise=jnp.zeros((), jnp.promote_types(layout.dtype, value_type(loss).dtype)),
+        box=box,
     )
 
 

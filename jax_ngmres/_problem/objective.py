@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jax_ngmres._problem.box import Box
 from jax_ngmres._problem.point import Point, Scales
+from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree
 from jax_ngmres._trees.vector import Vector
@@ -28,6 +30,19 @@ class Objective(NamedTuple):
     evaluate: Callable[[Vector], Point] = _absent
     precondition: Callable[[Vector], Vector] = _absent  # a user's function for `Classic`
     measured_noise: Array | None = None  # by the latest searches
+    box: Box | None = None  # `evaluate` is for points inside it
+
+    def entered_at(self, x: Vector) -> Point:
+        """The start: the point of the box that is nearest to `x`. An empty box has no value."""
+        if self.box is None:
+            return self.evaluate(x)
+        is_empty = self.box.is_empty
+        point = self.evaluate(vec.select(is_empty, x, self.box.clip(x)))
+        return point._replace(value=jnp.where(is_empty, jnp.nan, point.value))
+
+    def projected(self, point: Point) -> Point:
+        """`point` as a method should see it: with no slope where a bound holds it."""
+        return point if self.box is None else self.box.projected(point)
 
     def noise(self, value: Array) -> Array:
         """How far rounding alone may move a loss near `value`."""

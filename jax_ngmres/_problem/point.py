@@ -16,7 +16,7 @@ class Point(NamedTuple):
     x: Vector
     value: Array
     grad: Vector
-    error: Array  # the largest entry of `grad`, which `tol` bounds
+    error: Array  # the largest entry of `grad` that no bound holds; `tol` limits it
     aux: PyTree
 
     @property

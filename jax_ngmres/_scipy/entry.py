@@ -20,7 +20,7 @@ from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.monitor import Progress, watching
 from jax_ngmres._solve.status import Status
 from jax_ngmres.methods._fused import DEFAULT_METHOD
-from jax_ngmres.methods._method import Method
+from jax_ngmres.methods._method import Method, check_method
 
 _STOP_ITERATION = 99  # SciPy's status for it
 
@@ -54,8 +54,9 @@ def scipy_method(
     """Minimises plain NumPy code: pass it as `method` to `scipy.optimize.minimize`.
 
     It runs the solver of `minimize` in float64, and calls your functions on your own thread.
-    Without `jac` it takes central differences. The keyword arguments below are SciPy's `options`,
-    named as for L-BFGS-B.
+    Without `jac` it takes central differences. `bounds` are a `Bounds` or a list of pairs, and no
+    call is made outside them. The keyword arguments below are SciPy's `options`, named as for
+    L-BFGS-B.
 
     Args:
         gtol: `minimize`'s `tol`. It overrides SciPy's `tol`, which means the same.
@@ -84,12 +85,10 @@ def scipy_method(
 
     from jax_ngmres._scipy.inverse_hessian import InverseHessian
 
-    for name, given in (("bounds", bounds is not None), ("constraints", bool(constraints))):
-        if given:
-            raise ValueError(
-                f"`{name}` are not supported: N-GMRES is unconstrained. Reparametrise, or use "
-                f"SciPy's 'L-BFGS-B' or 'SLSQP'."
-            )
+    if constraints:
+        raise ValueError(
+            "`constraints` are not supported, only `bounds`. Reparametrise, or use SciPy's 'SLSQP'."
+        )
     if unknown_options:
         names = ", ".join(unknown_options)
         warnings.warn(f"Unknown solver options: {names}", OptimizeWarning, stacklevel=3)
@@ -100,6 +99,8 @@ def scipy_method(
     max_steps = options.count("maxiter", 15000 if maxiter is None else maxiter, 0)
     max_evals = options.count("maxfun", maxfun, 1)
     start = np.array(as_array("x0", x0), float).ravel()
+    limits = options.limits(bounds, start.size)
+    check_method(method, limits)
     steps = Steps(
         options.difference_steps("eps", eps, start.size),
         options.difference_steps("finite_diff_rel_step", finite_diff_rel_step, start.size),
@@ -117,7 +118,7 @@ def scipy_method(
             return True
         return False
 
-    function, server = NumpyFunction(fun, jac, args, steps), host.Server()
+    function, server = NumpyFunction(fun, jac, args, steps, limits), host.Server()
     hosted = _with_current_settings(function)
     reporting = None if callback is None else _with_current_settings(report)
     with (
@@ -126,7 +127,7 @@ def scipy_method(
         host.reachable(server, hosted) as handle,
         watching(False, reporting, server) as (monitor, call),
     ):
-        problem = pose(numpy_loss, as_unknowns(start), (handle,), method, packed=True)
+        problem = pose(numpy_loss, as_unknowns(start), (handle,), limits, method, packed=True)
         budgets = Options.checked(ftol, max_steps, max_evals, False, monitor)
         result = call(solve, problem, gtol, budgets, None)
 

@@ -9,16 +9,18 @@ import numpy as np
 from jax import Array
 
 from jax_ngmres._runtime import host
-from jax_ngmres._scipy.differences import Differences, Steps
+from jax_ngmres._scipy.differences import Differences, Limits, Steps
 
 
 class NumpyFunction:
     """The user's value and gradient, however they are given."""
 
-    def __init__(self, fun: Callable[..., Any], jac: Any, args: Any, steps: Steps) -> None:
+    def __init__(
+        self, fun: Callable[..., Any], jac: Any, args: Any, steps: Steps, limits: Limits
+    ) -> None:
         self._fun, self._jac = fun, jac
         self._args = args if isinstance(args, tuple) else (args,)
-        self._differences = Differences(lambda x: _scalar(self._call(x)), steps)
+        self._differences = Differences(lambda x: _scalar(self._call(x)), steps, limits)
         self.num_calls = 0
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:

@@ -37,6 +37,28 @@ def configured(method: Method, maxcor: Any, maxls: Any) -> Method:
     return dataclasses.replace(method, **{k: v for k, v in changes.items() if v is not None})
 
 
+def limits(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """The lower and upper bounds, from a `scipy.optimize.Bounds` or from a pair for each entry."""
+    if bounds is None or (hasattr(bounds, "__len__") and len(bounds) == 0):
+        return None
+    try:
+        if hasattr(bounds, "lb"):
+            lower, upper = bounds.lb, bounds.ub
+        else:
+            lower, upper = zip(*bounds, strict=True)
+        return _side(lower, -np.inf, size), _side(upper, np.inf, size)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`bounds` must be a `scipy.optimize.Bounds`, or a pair `(lower, upper)` for each of "
+            f"the {size} entries of `x0`, with None for no bound."
+        ) from error
+
+
+def _side(values: Any, absent: float, size: int) -> np.ndarray:
+    numbers = [absent if value is None else np.asarray(value).item() for value in values]
+    return np.broadcast_to(np.array(numbers, float), size)
+
+
 def difference_steps(name: str, value: Any, size: int) -> np.ndarray | None:
     if value is None:
         return None

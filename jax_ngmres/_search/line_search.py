@@ -11,6 +11,7 @@ from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime.loops import cond, while_loop
 from jax_ngmres._search.more_thuente import Interval, Sample, narrow
 from jax_ngmres._search.noise import noise_in, remembered, short_step
+from jax_ngmres._search.path import path_from
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 
@@ -49,31 +50,32 @@ def line_search(
     The loss's change is predicted from the slopes by the trapezoid rule, which stays accurate
     long after the values have stopped telling. Where the two differ by noise, the slopes count.
     """
-    dtype = start.value.dtype
-    slope = vec.dot(start.grad, direction).astype(dtype)
+    path = path_from(objective, start, direction)
+    slope = path.slope
     ceiling = jnp.maximum(objective.scales.first_value, start.value)
 
     def try_step(carry: tuple[Search, _Plan]) -> tuple[Search, _Plan]:
         search, plan = carry
         step = plan.interval.trial
-        x = objective.layout.round(vec.add(start.x, vec.scale(step, direction)))
-        trial = objective.evaluate(x)
-        # A non-finite gradient entry makes this NaN even where the direction is zero.
-        new_slope = vec.dot(trial.grad, direction).astype(dtype)
-        admissible = jnp.isfinite(trial.value + new_slope) & (trial.value <= ceiling)
+        trial = objective.evaluate(objective.layout.round(path.at(step)))
+        slopes = path.slopes(step, trial)
+        admissible = jnp.isfinite(trial.value + slopes.onward) & (trial.value <= ceiling)
 
-        measured, trapezoid = trial.value - start.value, step * (slope + new_slope) / 2
+        measured, trapezoid = trial.value - start.value, step * (slopes.first + slopes.last) / 2
         misfit = jnp.abs(measured - trapezoid)
         blurred = misfit <= jnp.maximum(search.noise, objective.noise(start.value))
 
         def wolfe(rise: Array, c2: float) -> Array:
-            return admissible & (rise <= c1 * step * slope) & (jnp.abs(new_slope) <= -c2 * slope)
+            return admissible & (rise <= c1 * step * slopes.promised) & path.is_flat(slopes, c2)
 
         def reconsider() -> tuple[Array, Array, _Plan]:
-            reach = start.share_of(direction, start.x)
+            reach = objective.projected(start).share_of(path.direction, start.x)
             is_short = step * reach <= short_step(objective)
-            seen = noise_in(objective, start, trial, step * slope, step * new_slope, is_short)
-            sample = Sample(step, jnp.where(blurred | (seen > 0), trapezoid, measured), new_slope)
+            ends = step * slopes.first, step * slopes.last
+            seen = noise_in(objective, start, trial, *ends, is_short)
+            sample = Sample(
+                step, jnp.where(blurred | (seen > 0), trapezoid, measured), slopes.onward
+            )
             is_new = vec.differ(trial.x, search.point.x)
             accepted = wolfe(sample.rise, c2)
             # Short of acceptance, keep a trial that is lower by its value or by its slopes.
@@ -83,6 +85,7 @@ def line_search(
             narrow_enough = ~is_new | (plan.interval.width * reach <= 8 * objective.layout.eps)
             futile = plan.futile + (plan.interval.bracketed & narrow_enough)
             interval = narrow(plan.interval, sample, c1 * slope)
+            interval = interval._replace(trial=path.next_step(plan.interval, interval, slopes))
             done = accepted | (futile >= _MAX_FUTILE_TRIALS) | (interval.trial == step)
             return is_new & (accepted | lower), seen, _Plan(interval, futile, done)
 
@@ -103,6 +106,6 @@ def line_search(
 
     noise = jnp.zeros_like(slope) if objective.measured_noise is None else objective.measured_noise
     descends = (slope < 0) & jnp.isfinite(slope)
-    plan = _Plan(Interval.start(slope, jnp.ones_like(slope)), jnp.int32(0), ~descends)
+    plan = _Plan(Interval.start(slope, path.first_step()), jnp.int32(0), ~descends)
     search = Search(start, jnp.zeros_like(slope), jnp.int32(0), slope, noise)
     return while_loop(unfinished, try_step, (search, plan))[0]

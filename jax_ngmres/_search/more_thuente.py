@@ -13,7 +13,7 @@ from jax_ngmres._trees.vector import select
 
 _LEAST_GROWTH, _MOST_GROWTH = 1.1, 4.0
 _SHRINK = 0.66
-_BACK_OFF = 0.1
+BACK_OFF = 0.1
 
 
 class Sample(NamedTuple):
@@ -70,7 +70,7 @@ def narrow(interval: Interval, new: Sample, required_slope: Array) -> Interval:
         best, other, trial, bracketed, tilting, width, interval.width, interval.wall
     )
 
-    retreat = interval.best.step + _BACK_OFF * (new.step - interval.best.step)
+    retreat = interval.best.step + BACK_OFF * (new.step - interval.best.step)
     # A rise so steep that the next trial rounds to the best step says no more than infinity does.
     eps, origin = jnp.finfo(trial.dtype).eps, interval.best.step
     towering = higher & (jnp.abs(trial - origin) <= 8 * eps * jnp.abs(new.step - origin))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from jax_ngmres._problem.box import Box
 from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime.settings import standard_promotion
 from jax_ngmres._solve import linear
@@ -31,6 +32,29 @@ def with_implicit_derivatives(
     `units` are what the solve has learned of each entry's scale.
     """
     return _solution(evaluate, minimum, run.answer, run.met_tolerance, units, captured)
+
+
+def with_bounded_derivatives(
+    evaluate: Evaluate, captured: list[Any], run: Run, units: Vector, box: Box
+) -> Point:
+    """The same for a minimum in `box`: held entries follow their bounds, and the rest are roots."""
+    answer, parts = run.answer, len(run.answer.x)
+    held = box.held(answer)
+    faces = vec.each(
+        lambda x, g, low, high: jnp.where((x == high) & ((x != low) | (g < 0)), high, low),
+        answer.x,
+        answer.grad,
+        *box,
+    )
+
+    def on_face(x: Vector, inputs: list[Any]) -> Point:
+        held, faces = tuple(inputs[:parts]), tuple(inputs[parts : 2 * parts])
+        point = evaluate(vec.where(held, faces, x), inputs[2 * parts :])
+        return point._replace(grad=vec.without(held, point.grad))
+
+    inputs = [*held, *faces, *captured]
+    root = _solution(on_face, True, box.projected(answer), run.met_tolerance, units, inputs)
+    return root._replace(grad=answer.grad)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -82,5 +106,5 @@ def _solution_jvp(
     dx = linear.solve(jacobian, target, fixed_jacobian, lax.stop_gradient(units), minimum)
     total = jax.jvp(at, (point.x, inputs), (dx, moving))[1]
     # At a minimum the value does not feel x move, so it needs no linear solve.
-    value = poison * partial.value if minimum else total.value
+    value, dx = (poison * partial.value, total.x) if minimum else (total.value, dx)
     return point, zero_from_primal(point)._replace(x=dx, value=value, aux=total.aux)

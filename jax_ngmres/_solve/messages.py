@@ -56,7 +56,8 @@ def _of_a_minimum(run: Circumstances) -> dict[Status, str]:
         ),
         Status.NON_FINITE: (
             "The loss or its gradient is not finite (NaN or infinite) at the start. Check the "
-            "data, and start away from points where `log`, `sqrt` or a norm is singular."
+            "data, and start away from points where `log`, `sqrt` or a norm is singular. Traced "
+            "`bounds` that cross or hold NaN end here too."
         ),
         Status.DIVERGED: (
             "The iterates or the loss ran away: the loss is probably unbounded below, or falls "

@@ -41,13 +41,16 @@ def same_value(objective: Objective, x: Vector, value: Array, stored: Point) -> 
     return ~vec.differ(x, stored.x) & (jnp.abs(value - stored.value) <= objective.noise(value))
 
 
-def resumed(method: Stepper, fresh: State, stored: State, unchanged: Array) -> State:
+def resumed(
+    objective: Objective, method: Stepper, fresh: State, stored: State, unchanged: Array
+) -> State:
     """The window always carries over; the records only if the problem is `unchanged`."""
     _require_alike(stored, fresh)
     best, records = vec.select(
         unchanged, (stored.best, stored.records), (fresh.best, fresh.records)
     )
-    return State(fresh.point, best, method._resume(fresh.point, stored.memory), records)
+    memory = method._resume(objective.projected(fresh.point), stored.memory)
+    return State(fresh.point, best, memory, records)
 
 
 def _require_alike(stored: PyTree, fresh: PyTree) -> None:

@@ -35,6 +35,19 @@ def scale(factor: ArrayLike, x: Vector) -> Vector:
     return each(lambda part: jnp.asarray(factor, part.dtype) * part, x)
 
 
+def without(mask: Vector, x: Vector) -> Vector:
+    """`x` with zeros where `mask` is true."""
+    return each(lambda mask, part: jnp.where(mask, 0, part), mask, x)
+
+
+def where(mask: Vector, if_true: Vector, if_false: Vector) -> Vector:
+    return each(jnp.where, mask, if_true, if_false)
+
+
+def any_of(mask: Vector) -> Array:
+    return functools.reduce(operator.or_, map(jnp.any, mask))
+
+
 def zeros_like(x: Vector) -> Vector:
     return each(jnp.zeros_like, x)
 

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_ngmres._problem.box import Box
+from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime.loops import once_if, rare_loop
 from jax_ngmres._search.line_search import Search
@@ -29,8 +31,13 @@ class Pair(NamedTuple):
     stretch: Array | float = 1.0
 
     @classmethod
-    def between(cls, old: Point, new: Point) -> "Pair":
+    def between(cls, old: Point, new: Point, box: Box | None = None) -> "Pair":
+        """An entry that stays held is left out, so that the pair is one of the other entries."""
         s, y = vec.subtract(new.x, old.x), vec.subtract(new.grad, old.grad)
+        if box is not None:
+            y = vec.without(
+                vec.each(lambda a, b, s: a & b & (s == 0), box.held(old), box.held(new), s), y
+            )
         return cls(s, y, vec.dot(s, y))
 
 
@@ -143,6 +150,7 @@ class Secants(NamedTuple):
 
     def push(
         self,
+        objective: Objective,
         pair: Pair,
         direction: Direction,
         search: Search,
@@ -163,10 +171,14 @@ class Secants(NamedTuple):
         slot = ring.following(self.head, len(self.cross))
         s_rows = ring.write(self.s, slot, vec.scale(s_scale, s))
         y_rows = ring.write(self.y, slot, vec.scale(y_scale, y))
-        s_dot_g = _finite(ring.products(s_rows, search.point.grad))
+        s_dot_g = _finite(ring.products(s_rows, objective.projected(search.point).grad))
 
-        s_dot_y = y_scale * (s_dot_g - self.s_dot_g)
-        y_dot_s = _finite(s_scale * search.step.astype(s_dot_g.dtype) * direction.y_dot_p)
+        if objective.box is None:  # s and y are made of vectors whose products are known
+            s_dot_y = y_scale * (s_dot_g - self.s_dot_g)
+            y_dot_s = _finite(s_scale * search.step.astype(s_dot_g.dtype) * direction.y_dot_p)
+        else:
+            s_dot_y = _finite(y_scale * ring.products(s_rows, y))
+            y_dot_s = _finite(s_scale * ring.products(y_rows, s))
         cross, solver = self._bordered(slot, usable, y_dot_s, s_dot_y)
 
         is_empty = clear | (self.is_empty & ~usable)

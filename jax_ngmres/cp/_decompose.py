@@ -174,7 +174,9 @@ def _fit(
     if method == "ngmres":
         method = Classic(_sweep)
     if isinstance(method, Method):
-        return solve(pose(_misfit, start, (tensor, mask), method, packed=True), tol, options, None)
+        return solve(
+            pose(_misfit, start, (tensor, mask), None, method, packed=True), tol, options, None
+        )
     total = jnp.sum(jnp.abs(tensor) ** 2)
 
     @standard_promotion()

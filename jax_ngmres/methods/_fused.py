@@ -10,6 +10,7 @@ from jax_ngmres._arguments import checks as check
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._search.line_search import Search
+from jax_ngmres._trees import vector as vec
 from jax_ngmres._window import trust
 from jax_ngmres._window.secants import Pair, Secants
 from jax_ngmres.methods._method import Method, Step
@@ -43,6 +44,7 @@ class Fused(Method):
     _: dataclasses.KW_ONLY
     trust: float = 0.3
     c2: float = 0.9
+    _takes_bounds = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -65,15 +67,18 @@ class Fused(Method):
 
     def _step(self, objective: Objective, point: Point, memory: FusedMemory, budget: Array) -> Step:
         secants, whitener, moved_before = memory
-        secants = secants.primed(point, own_units=True)
+        projected = objective.projected(point)
+        secants = secants.primed(projected, own_units=True)
         alpha = trust.solve(whitener, -secants.s_dot_g)
-        direction = secants.direction(point, alpha)
+        direction = secants.direction(projected, alpha)
         search = self._search(objective, point, direction.p, budget)
 
         # A failure ends all trust. That is remedy enough if recombination spoiled descent.
         restart = ~search.moved & ((search.num_evals > 0) | ~moved_before)
         pair = _pair_at_far_end(objective, point, search)
-        updated = secants.push(pair, direction, search, clear=restart, adapt_diagonal=True)
+        updated = secants.push(
+            objective, pair, direction, search, clear=restart, adapt_diagonal=True
+        )
         whitener = trust.extend(whitener, updated.cross, updated.head, self.trust)
 
         memory = FusedMemory(updated, whitener, search.moved)
@@ -89,8 +94,10 @@ def _pair_at_far_end(objective: Objective, start: Point, search: Search) -> Pair
     The cubic through both values and slopes gives that curvature (Zhang, Deng and Chen, JOTA
     102, 1999), as far as the values rise above rounding error.
     """
-    pair = Pair.between(start, search.point)
-    excess = search.point.value - start.value - search.step * search.slope - pair.curvature / 2
+    pair = Pair.between(start, search.point, objective.box)
+    change = search.point.value - start.value
+    linear = search.step * search.slope if objective.box is None else vec.dot(start.grad, pair.s)
+    excess = change - linear - pair.curvature / 2
     clear = jnp.abs(excess) > objective.noise(start.value) + objective.value_eps * objective.fall(
         start.value
     )

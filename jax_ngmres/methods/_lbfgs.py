@@ -29,6 +29,7 @@ class LBFGS(Method):
     window: int = 5
     _: dataclasses.KW_ONLY
     diagonal: bool = False
+    _takes_bounds = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -47,9 +48,12 @@ class LBFGS(Method):
         return memory
 
     def _step(self, objective: Objective, point: Point, memory: Secants, budget: Array) -> Step:
-        memory = memory.primed(point, own_units=self.diagonal)
-        direction = memory.direction(point, jnp.zeros_like(memory.s_dot_g))
+        projected = objective.projected(point)
+        memory = memory.primed(projected, own_units=self.diagonal)
+        direction = memory.direction(projected, jnp.zeros_like(memory.s_dot_g))
         search = self._search(objective, point, direction.p, budget)
-        pair, failed = Pair.between(point, search.point), ~search.moved
-        updated = memory.push(pair, direction, search, clear=failed, adapt_diagonal=self.diagonal)
+        pair, failed = Pair.between(point, search.point, objective.box), ~search.moved
+        updated = memory.push(
+            objective, pair, direction, search, clear=failed, adapt_diagonal=self.diagonal
+        )
         return Step.after(search, updated, restarted=failed, stuck=failed & memory.is_empty)

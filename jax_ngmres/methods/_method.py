@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -48,6 +48,7 @@ class Method(abc.ABC):
     c1: float = 1e-4
     c2: float = 1e-2
     max_search_evals: int = 20
+    _takes_bounds: ClassVar[bool] = False  # if so, it steers by `objective.projected(point)`
 
     def __post_init__(self) -> None:
         check.between("c1", self.c1, 0, 1)
@@ -68,7 +69,7 @@ class Method(abc.ABC):
         """Attempts a step with at most `budget` evaluations: 0 only if it is to be discarded."""
 
     def _resume(self, point: Point, memory: Any) -> Any:
-        """Mends whatever in `memory` depends on the gradient, which may have changed."""
+        """Mends whatever in `memory` depends on the projected gradient, which may have changed."""
         return memory
 
     def _restart(self, memory: Any, model: Secants, wanted: Array) -> Any:
@@ -79,6 +80,11 @@ class Method(abc.ABC):
         """What it has learned of the inverse Hessian."""
         return None
 
+    def _diagonal(self, memory: Any) -> Vector | None:
+        """What it has learned of each entry's squared unit."""
+        secants = self._secants(memory)
+        return None if secants is None else secants.diagonal
+
     def _without_function(self) -> tuple["Method", Callable[..., Any] | None]:
         """Takes out a user's function, which is traced like the loss."""
         return self, None
@@ -88,9 +94,14 @@ class Method(abc.ABC):
         return line_search(objective, start, p, c1=self.c1, c2=self.c2, max_evals=max_evals)
 
 
-def check_method(method: Any) -> None:
+def check_method(method: Any, bounds: Any = None) -> None:
     if not isinstance(method, Method):
         raise TypeError(
             f"`method` must be an object from `jax_ngmres.methods`, such as `methods.Fused()` or "
             f"`methods.Classic()`, not {method!r}."
+        )
+    if bounds is not None and not method._takes_bounds:
+        raise ValueError(
+            f"`methods.{type(method).__name__}` does not take `bounds`. Use `methods.Fused()`, "
+            f"the default, or `LBFGS` or `SteepestDescent`."
         )

@@ -29,9 +29,11 @@ class SteepestDescent(Method):
         2.0
     """
 
+    _takes_bounds = True
+
     def _init(self, objective: Objective, point: Point) -> None:
         return None
 
     def _step(self, objective: Objective, point: Point, memory: None, budget: Array) -> Step:
-        search = self._search(objective, point, downhill(point), budget)
+        search = self._search(objective, point, downhill(objective.projected(point)), budget)
         return Step.after(search, None, restarted=jnp.bool_(False), stuck=~search.moved)

@@ -274,3 +274,21 @@ def test_shard_map_refuses_parameters_split_under_one_loss():
 
     with pytest.raises(ValueError, match="`params` are split"):
         mapped(solve, PartitionSpec("d"))(CENTRES)
+
+
+def test_sharded_bounds(shard):
+    def solve(params, scales, upper):
+        return ng.minimize(loss, params, args=(scales,), bounds=(0.05, {"w": upper, "b": 1}))
+
+    arguments = *problem(shard), shard(np.full((64, 64), 0.5), None, "d")
+    result, _ = run_and_inspect(solve, *arguments)
+    assert result.success and result.params["w"].sharding == arguments[0]["w"].sharding
+    np.testing.assert_allclose(result.params["w"], np.clip(1 / SCALES, 0.05, 0.5), atol=1e-8)
+
+
+def test_shard_map_with_other_bounds_on_each_shard():
+    def solve(lower):
+        return ng.minimize(lambda x: x @ x, jnp.zeros(3), bounds=(lower, None)).params
+
+    found = mapped(solve, PartitionSpec("d"))(CENTRES)
+    np.testing.assert_allclose(found, np.maximum(CENTRES, 0), atol=1e-8)

@@ -93,8 +93,8 @@ def test_a_solve_inside_a_solve():
 
 
 def test_refusals():
-    with pytest.raises(ValueError, match=r"`bounds`.*L-BFGS-B"):
-        solve(bounds=[(0, 1)] * 3)
+    with pytest.raises(ValueError, match=r"`bounds`.*each of the 3"):
+        solve(bounds=[(0, 1)] * 2)
     with pytest.raises(ValueError, match="`constraints`"):
         solve(constraints={"type": "eq", "fun": np.sum})
     with pytest.raises(ValueError, match=r"`fun`.*scalar"):

@@ -1,5 +1,7 @@
 """The incrementally kept windows against dense linear algebra."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ from jax_ngmres._window.least_squares import Window
 from jax_ngmres._window.secants import Direction, Pair, Secants
 
 N, W = 12, 4
+UNBOUNDED = SimpleNamespace(box=None, projected=lambda point: point)
 
 
 def parts(v):
@@ -74,7 +77,9 @@ def test_direction_equals_dense_recombination_then_bfgs(x64):
         pair, x = Pair.between(point(x), point(x + s)), x + s
         search = Search(point(x), jnp.float64(1), 1, None)
         along = Direction(parts(s), y_dot_s)
-        secants = secants.push(pair, along, search, clear=jnp.bool_(restart), adapt_diagonal=True)
+        secants = secants.push(
+            UNBOUNDED, pair, along, search, clear=jnp.bool_(restart), adapt_diagonal=True
+        )
         whitener = trust.extend(whitener, secants.cross, secants.head, 0.3)
         steps = [] if restart else [*steps, s][-W:]
 

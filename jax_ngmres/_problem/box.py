@@ -1,0 +1,99 @@
+"""Bounds on vectors.
+
+An entry is *held* if it is on a bound and its gradient does not pull it inward. The *projected*
+gradient is zero at held entries. A point is stationary where all of it is zero.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_ngmres._problem.point import Point
+from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.layout import Layout
+from jax_ngmres._trees.vector import Vector
+
+
+class Bounds(NamedTuple):
+    """As the user gave them: for each unknown leaf, an array that broadcasts to it."""
+
+    lower: list[Array]
+    upper: list[Array]
+
+
+class Box(NamedTuple):
+    lower: Vector
+    upper: Vector
+
+    @classmethod
+    def of(cls, bounds: Bounds, layout: Layout, x: Vector) -> "Box":
+        """Its faces are numbers that the leaves can hold, so rounding never leaves it."""
+        lower, upper = list[Array](), list[Array]()
+        for part, dtype, low, high in zip(layout.split(x), layout.dtypes, *bounds, strict=True):
+            # A fixed entry has no inside to be rounded towards.
+            inward = low != high
+            for side, bound, sign in ((lower, low, 1), (upper, high, -1)):
+                face = _rounded(bound, jnp.finfo(dtype), sign, inward).astype(layout.dtype)
+                side.append(jnp.zeros_like(part) + face)
+        return cls(layout.join(lower), layout.join(upper))
+
+    @property
+    def is_empty(self) -> Array:
+        """Only traced bounds can make it so; others are refused."""
+        valid = vec.each(
+            lambda low, high: (low <= high) & (low < jnp.inf) & (high > -jnp.inf), *self
+        )
+        return vec.any_of(vec.each(jnp.logical_not, valid))
+
+    def clip(self, x: Vector) -> Vector:
+        return vec.each(jnp.clip, x, *self)
+
+    def facing(self, move: Vector) -> Vector:
+        """The bound towards which each entry goes."""
+        return vec.each(lambda move, low, high: jnp.where(move < 0, low, high), move, *self)
+
+    def blocks(self, x: Vector, move: Vector) -> Vector:
+        """Whether each entry is on a bound that `move` would cross."""
+        return vec.each(lambda x, move, face: (x == face) & (move != 0), x, move, self.facing(move))
+
+    def held(self, point: Point) -> Vector:
+        def is_held(x: Array, g: Array, low: Array, high: Array) -> Array:
+            return ((x == low) & (g >= 0)) | ((x == high) & (g <= 0)) | (low == high)
+
+        return vec.each(is_held, point.x, point.grad, *self)
+
+    def projected(self, point: Point) -> Point:
+        return point._replace(grad=vec.without(self.held(point), point.grad))
+
+    def measured(self, point: Point, layout: Layout) -> Point:
+        """With the projected gradient's error. A held entry's slope may be infinite, as √x's is."""
+        held = self.held(point)
+        infinite = vec.each(lambda held, g: held & ~jnp.isfinite(g), held, point.grad)
+        error = layout.largest(vec.without(held, point.grad))
+        return point._replace(grad=vec.without(infinite, point.grad), error=error)
+
+    def is_open_beyond(self, point: Point) -> Array:
+        """Whether some entry that is not held can move away from zero for ever."""
+        faces = vec.without(self.held(point), self.facing(point.x))
+        return vec.any_of(vec.each(jnp.isinf, faces))
+
+
+def _rounded(bound: Array, format: jnp.finfo, sign: int, inward: Array) -> Array:
+    """`bound` in `format`: where `inward`, the next number on the side of `sign`."""
+    if format.bits >= jnp.finfo(bound.dtype).bits:
+        return bound
+    # A cast there and back would be optimised away.
+    nearest = functools.partial(
+        lax.reduce_precision, exponent_bits=format.nexp, mantissa_bits=format.nmant
+    )
+    fixed = lax.stop_gradient(bound)
+    face = nearest(fixed)
+    # Between a half and one and a half of the spacing, so that it rounds to the neighbour.
+    spacing = jnp.maximum(0.6 * float(format.eps) * abs(face), float(format.tiny))
+    neighbour = jnp.where(
+        jnp.isinf(face), jnp.sign(face) * float(format.max), face + sign * spacing
+    )
+    face = jnp.where(inward & (sign * face < sign * fixed), nearest(neighbour), face)
+    return face + jnp.where(jnp.isfinite(fixed), bound - fixed, 0)
