@@ -12,6 +12,7 @@ SUITES = (
     "cutest",
     "bounded",
     "fits",
+    "pinns",
     "tensors",
     "training",
 )

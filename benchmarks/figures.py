@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 FOLDER = Path(__file__).parents[1] / "docs" / "images"
+_PANELS = (0, 2), (1, 2), (0, 3), (1, 3)
 
 
 def performance_profile(costs: dict[str, np.ndarray], measure: str, file: str) -> None:
@@ -22,3 +23,21 @@ def performance_profile(costs: dict[str, np.ndarray], measure: str, file: str) -
     figure.legend(loc="outside right upper", frameon=False)
     FOLDER.mkdir(exist_ok=True)
     figure.savefig(FOLDER / f"profile_{file}.png", dpi=100)
+
+
+def training_curves(curves: dict[tuple[str, int], dict[str, np.ndarray]]) -> None:
+    """By problem and precision, each solver's rows of evaluations, seconds, loss and error."""
+    problems = list(dict.fromkeys(problem for problem, _ in curves))
+    columns = "evaluations", "seconds", "loss", "relative error"
+    figure, axes = plt.subplots(
+        len(problems), 4, figsize=(12, 2.6 * len(problems)), layout="constrained", squeeze=False
+    )
+    for (problem, bits), solvers in curves.items():
+        for ax, (x, y) in zip(axes[problems.index(problem)], _PANELS, strict=True):
+            for i, (name, rows) in enumerate(solvers.items()):
+                style, label = ("-", name) if bits == 64 else (":", None)
+                ax.loglog(rows[:, x], rows[:, y], style, color=f"C{i}", label=label)
+            ax.set(xlabel=columns[x], ylabel=f"{problem}: {columns[y]}")
+    legend = axes[0, 0].get_legend_handles_labels()
+    figure.legend(*legend, loc="outside upper center", ncols=5, title="float32 is dotted")
+    figure.savefig(FOLDER / "pinns.png", dpi=80)

@@ -10,6 +10,7 @@ import jax_ngmres as ng
 
 METHODS = {
     "fused": ng.methods.Fused(),
+    "dense": ng.methods.Dense(),
     "sd": ng.methods.Classic("sd"),
     "sdls": ng.methods.Classic("sdls"),
     "lbfgs": ng.methods.LBFGS(),

@@ -34,7 +34,8 @@ from jax_ngmres._solve.state import Run, State
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree
-from jax_ngmres.methods._fused import DEFAULT_METHOD
+from jax_ngmres.methods._dense import SUITABLE_SIZE
+from jax_ngmres.methods._fused import DEFAULT_METHOD, Fused
 from jax_ngmres.methods._method import Method, check_method
 
 
@@ -166,13 +167,14 @@ def solve(problem: Posed, tol: jax.Array | None, options: Options, stored: State
         return drive(objective, method, rule_for(tol, method, inside), state, options)
 
     run = merged(run_to_the_end)
-    diagonal = method._diagonal(run.state.memory)
+    diagonal = method._diagonal(run.state.memory, x)
     units = vec.each(jnp.ones_like, x) if diagonal is None else vec.each(jnp.sqrt, diagonal)
     at = functools.partial(evaluate, loss.program, layout)
     if box is None:
         answer = with_implicit_derivatives(at, loss.captured, run, units, minimum=True)
     else:
         answer = with_bounded_derivatives(at, loss.captured, run, units, box)
+    suits_dense = isinstance(method, Fused) and layout.size <= SUITABLE_SIZE
     return Result(
         params=layout.unpack(answer.x, params),
         value=answer.value.astype(value_type(loss).dtype),
@@ -185,5 +187,5 @@ def solve(problem: Posed, tol: jax.Array | None, options: Options, stored: State
         history=run.history,
         state=run.state,
         _levelled=run.levelled,
-        _asked=Asked(tol is not None, options.loss_tol is not None),
+        _asked=Asked(tol is not None, options.loss_tol is not None, suits_dense),
     )

@@ -71,7 +71,9 @@ class NothingToGain(Rule):
         free = objective.projected(old)
         sizes = self._floor(objective, free, records, records.attempts > _LONG_SOLVE).sizes(old.x)
         move = free.share_of(vec.subtract(new.x, old.x), sizes)
-        jitter = records.attempts.astype(move.dtype) * (layout.eps / _STEPS_PER_ULP)
+        jitter = records.attempts.astype(move.dtype) * (
+            self.method._jitters * layout.eps / _STEPS_PER_ULP
+        )
         negligible = move <= jnp.maximum(probe.tolerance(layout), jitter)
         resting = lax.select(negligible, records.settled + 1, jnp.minimum(records.settled, 0))
         records = records.after(objective, new)._replace(settled=resting)
@@ -104,7 +106,7 @@ class NothingToGain(Rule):
         if objective.box is None:
             found = probe.examine(objective, point, floor, probed)
         else:
-            known = self.method._diagonal(memory)
+            known = self.method._diagonal(memory, point.x)
             found = probe.examine_face(objective, objective.box, point, floor, probed, known)
 
         in_vain = point.value >= run.memo - objective.noise(point.value)

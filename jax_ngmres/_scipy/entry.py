@@ -83,7 +83,7 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning  # slow to import
 
-    from jax_ngmres._scipy.inverse_hessian import InverseHessian
+    from jax_ngmres._scipy.inverse_hessian import inverse_hessian
 
     if constraints:
         raise ValueError(
@@ -144,9 +144,7 @@ def scipy_method(
         status=_STOP_ITERATION if status == Status.STOPPED else int(status),
         success=status == Status.CONVERGED,
         message=message,
-        hess_inv=InverseHessian.of(
-            method._secants(jax.device_get(result.state.memory)), start.size
-        ),
+        hess_inv=inverse_hessian(method, jax.device_get(result.state.memory), start.size),
     )
 
 

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import LbfgsInvHessProduct
+from scipy.sparse.linalg import LinearOperator
 
 from jax_ngmres._window import ring
 from jax_ngmres._window.secants import Secants
+from jax_ngmres.methods._method import Method
 
 
 class InverseHessian(LbfgsInvHessProduct):
@@ -38,3 +40,25 @@ class InverseHessian(LbfgsInvHessProduct):
 
     def todense(self) -> np.ndarray:
         return self._matmat(np.eye(self.shape[0]))
+
+
+class WholeInverseHessian(LinearOperator):
+    def __init__(self, matrix: np.ndarray) -> None:
+        super().__init__(matrix.dtype, matrix.shape)
+        self._matrix = matrix
+
+    def _matmat(self, x: Any) -> np.ndarray:
+        return self._matrix @ x
+
+    def _adjoint(self) -> "WholeInverseHessian":
+        return self
+
+    def todense(self) -> np.ndarray:
+        return self._matrix.copy()
+
+
+def inverse_hessian(method: Method, memory: Any, size: int) -> LinearOperator:
+    matrix = method._matrix(memory)
+    if matrix is not None and matrix.any():  # it is zero until the first step
+        return WholeInverseHessian(np.asarray(matrix))
+    return InverseHessian.of(method._secants(memory), size)

@@ -10,6 +10,7 @@ class Circumstances(NamedTuple):
     has_tol: bool
     has_loss_tol: bool
     is_float64: bool
+    suits_dense: bool
     can_resume: bool
 
 
@@ -29,6 +30,8 @@ def message(status: Status, run: Circumstances) -> str:
     }
     particular = _of_a_fixed_point(run) if run.fixed_point else _of_a_minimum(run)
     sentences = [common.get(status), particular.get(status)]
+    if status == Status.MAX_STEPS and run.suits_dense:
+        sentences.append("With so few unknowns, `methods.Dense()` may need far fewer steps.")
     if status == Status.MAX_STEPS and not run.has_loss_tol:
         sentences.append("To stop when the loss levels off, set `loss_tol`.")
     if status == Status.PRECISION_LIMIT and run.has_tol:

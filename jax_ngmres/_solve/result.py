@@ -24,6 +24,7 @@ class Asked:
 
     has_tol: bool = dataclasses.field(default=True, compare=False)  # so it changes no structure
     has_loss_tol: bool = False
+    suits_dense: bool = dataclasses.field(default=False, compare=False)
 
 
 def as_pytree(cls: type[T]) -> type[T]:
@@ -76,6 +77,7 @@ class Outcome:
             has_tol=self._asked.has_tol,
             has_loss_tol=self._asked.has_loss_tol,
             is_float64=self._dtype == np.float64,
+            suits_dense=self._asked.suits_dense,
             can_resume=hasattr(self, "state"),
         )
         texts = np.array([message(status, run) for status in Status])[np.asarray(self.status)]

@@ -40,6 +40,25 @@ class Pair(NamedTuple):
             )
         return cls(s, y, vec.dot(s, y))
 
+    @classmethod
+    def at_far_end(cls, objective: Objective, start: Point, search: Search) -> "Pair":
+        """The secant pair, stretched to the curvature where the step ended rather than its mean.
+
+        The cubic through both values and slopes gives that curvature (Zhang, Deng and Chen, JOTA
+        102, 1999), as far as the values rise above rounding error.
+        """
+        pair = cls.between(start, search.point, objective.box)
+        change = search.point.value - start.value
+        linear = (
+            search.step * search.slope if objective.box is None else vec.dot(start.grad, pair.s)
+        )
+        excess = change - linear - pair.curvature / 2
+        clear = jnp.abs(excess) > objective.noise(
+            start.value
+        ) + objective.value_eps * objective.fall(start.value)
+        stretch = jnp.clip(jnp.where(clear, 1 - 6 * excess / pair.curvature, 1), 0.3, 3)
+        return pair._replace(stretch=stretch.astype(pair.curvature.dtype))
+
 
 class Secants(NamedTuple):
     """Pairs s = Δx and y = Δg, scaled to sᵀy = 1. Small arrays are by slot."""
@@ -120,6 +139,12 @@ class Secants(NamedTuple):
         weights = alpha - matmul(first - y_dot_z, self.solver)
         p = vec.subtract(ring.combine(self.s, weights), z)
         return Direction(p, matmul(weights, self.cross) - y_dot_z)
+
+    def times(self, v: Vector) -> Vector:
+        """The L-BFGS inverse Hessian times `v`."""
+        zero = jnp.zeros_like(self.s_dot_g)
+        point = Point(v, zero[0], v, zero[0], None)
+        return vec.scale(-1, self.at(point).direction(point, zero).p)
 
     def unexplored(self, grad: Vector) -> Vector:
         """The part of the L-BFGS step that is conjugate to all the pairs."""

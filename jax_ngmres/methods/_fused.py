@@ -9,8 +9,6 @@ from jax import Array
 from jax_ngmres._arguments import checks as check
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
-from jax_ngmres._search.line_search import Search
-from jax_ngmres._trees import vector as vec
 from jax_ngmres._window import trust
 from jax_ngmres._window.secants import Pair, Secants
 from jax_ngmres.methods._method import Method, Step
@@ -75,7 +73,7 @@ class Fused(Method):
 
         # A failure ends all trust. That is remedy enough if recombination spoiled descent.
         restart = ~search.moved & ((search.num_evals > 0) | ~moved_before)
-        pair = _pair_at_far_end(objective, point, search)
+        pair = Pair.at_far_end(objective, point, search)
         updated = secants.push(
             objective, pair, direction, search, clear=restart, adapt_diagonal=True
         )
@@ -86,20 +84,3 @@ class Fused(Method):
 
 
 DEFAULT_METHOD = Fused()
-
-
-def _pair_at_far_end(objective: Objective, start: Point, search: Search) -> Pair:
-    """The secant pair, stretched to the curvature where the step ended rather than its mean.
-
-    The cubic through both values and slopes gives that curvature (Zhang, Deng and Chen, JOTA
-    102, 1999), as far as the values rise above rounding error.
-    """
-    pair = Pair.between(start, search.point, objective.box)
-    change = search.point.value - start.value
-    linear = search.step * search.slope if objective.box is None else vec.dot(start.grad, pair.s)
-    excess = change - linear - pair.curvature / 2
-    clear = jnp.abs(excess) > objective.noise(start.value) + objective.value_eps * objective.fall(
-        start.value
-    )
-    stretch = jnp.clip(jnp.where(clear, 1 - 6 * excess / pair.curvature, 1), 0.3, 3)
-    return pair._replace(stretch=stretch.astype(pair.curvature.dtype))

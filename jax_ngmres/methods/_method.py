@@ -49,6 +49,7 @@ class Method(abc.ABC):
     c2: float = 1e-2
     max_search_evals: int = 20
     _takes_bounds: ClassVar[bool] = False  # if so, it steers by `objective.projected(point)`
+    _jitters: ClassVar[bool] = True  # whether, in a long solve, steps of a few ulps lead nowhere
 
     def __post_init__(self) -> None:
         check.between("c1", self.c1, 0, 1)
@@ -80,10 +81,14 @@ class Method(abc.ABC):
         """What it has learned of the inverse Hessian."""
         return None
 
-    def _diagonal(self, memory: Any) -> Vector | None:
+    def _diagonal(self, memory: Any, like: Vector) -> Vector | None:
         """What it has learned of each entry's squared unit."""
         secants = self._secants(memory)
         return None if secants is None else secants.diagonal
+
+    def _matrix(self, memory: Any) -> Array | None:
+        """The inverse Hessian, if it keeps all of it."""
+        return None
 
     def _without_function(self) -> tuple["Method", Callable[..., Any] | None]:
         """Takes out a user's function, which is traced like the loss."""
@@ -103,5 +108,5 @@ def check_method(method: Any, bounds: Any = None) -> None:
     if bounds is not None and not method._takes_bounds:
         raise ValueError(
             f"`methods.{type(method).__name__}` does not take `bounds`. Use `methods.Fused()`, "
-            f"the default, or `LBFGS` or `SteepestDescent`."
+            f"the default, or `Dense`, `LBFGS` or `SteepestDescent`."
         )

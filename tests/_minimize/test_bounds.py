@@ -13,7 +13,7 @@ from jax.test_util import check_grads
 
 import jax_ngmres as ng
 
-BOUNDED = {name: METHODS[name] for name in ("fused", "lbfgs", "steepest")}
+BOUNDED = {name: METHODS[name] for name in ("fused", "dense", "lbfgs", "steepest")}
 bounded_methods = pytest.mark.parametrize("method", slow_except(["fused"], BOUNDED))
 
 

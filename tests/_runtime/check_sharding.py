@@ -292,3 +292,18 @@ def test_shard_map_with_other_bounds_on_each_shard():
 
     found = mapped(solve, PartitionSpec("d"))(CENTRES)
     np.testing.assert_allclose(found, np.maximum(CENTRES, 0), atol=1e-8)
+
+
+def test_a_dense_matrix_is_split_by_rows(shard):
+    def solve(params, **options):
+        def loss(p):
+            return jnp.sum(SCALES[:4, :8] * jnp.cosh(p["w"] - 1)) + jnp.sum((p["b"] - 2) ** 2)
+
+        return ng.minimize(loss, params, method=ng.methods.Dense(**options))
+
+    for spec, options in (((), {"shard_along": "d"}), ((None, "d"), {})):
+        result = solve({"w": shard(np.zeros((4, 8)), *spec), "b": shard(np.zeros(3))}, **options)
+        assert result.success
+        np.testing.assert_allclose(result.params["w"], 1, atol=1e-8)
+        if options:
+            assert result.state.memory.inverse.matrix.addressable_shards[0].data.shape == (9, 36)
