@@ -13,7 +13,7 @@ from jax_ngmres._search.more_thuente import BACK_OFF, Interval
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 
-_LEAP = 1000  # times the step; an overshoot by that much costs three trials to undo
+_LEAP = 10_000  # times the step; an overshoot by that much costs four trials to undo
 
 
 class Slopes(NamedTuple):
