@@ -13,6 +13,7 @@ SUITES = (
     "bounded",
     "fits",
     "pinns",
+    "fixed_points",
     "tensors",
     "training",
 )

@@ -1,0 +1,121 @@
+"""Calls of the step to equal accuracy, beside the plain iteration, SQUAREM and Anderson.
+
+A problem is solved at the first call, within 6000, that changes no entry by more than 1e-8, if its
+loss is then no worse than the plain iteration's limit. NMF and Richardson-Lucy never come to rest:
+they are solved at the loss of 2000 plain steps, with no negative entry. SQUAREM is the best of its
+three safeguards, and on BLP also of pyblp's. For multiplicative updates each peer also gets the best
+of three treatments of negative entries. `accelerate` has its defaults, and must go on to its own
+proof of convergence, which costs it a call more.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+import jax_ngmres as ng
+from benchmarks import fixed_point_peers as peers
+from benchmarks.common import geometric_mean, print_setting, print_table
+from benchmarks.iterations import ITERATIONS, Iteration
+
+BUDGET, TOL = 6000, 1e-8
+REPAIRS = np.asarray, np.abs, lambda x: np.maximum(x, 1e-8)
+PEERS: dict[str, list[Callable[..., None]]] = {
+    "plain": [peers.plain],
+    "SQUAREM": [functools.partial(peers.squarem, slack) for slack in (None, 0.0, 1.0)],
+    "Anderson 5": [functools.partial(peers.anderson, 5)],
+    "Anderson 10": [functools.partial(peers.anderson, 10)],
+}
+
+
+class Finished(Exception):
+    pass
+
+
+class Judge:
+    """Counts the calls that a solver makes of an iteration on flat vectors."""
+
+    def __init__(self, iteration: Iteration) -> None:
+        start, unravel = ravel_pytree(iteration.start)
+        self.iteration, self.start = iteration, np.asarray(start, float)
+        self.step = jax.jit(lambda x: ravel_pytree(iteration.step(unravel(x)))[0])
+        self.loss = iteration.loss and jax.jit(lambda x: iteration.loss(unravel(x)))
+        self.goal = np.inf
+        if self.loss is not None:
+            steps = iteration.plain_steps or BUDGET
+            limit = self.loss(jax.lax.fori_loop(0, steps, lambda _, x: self.step(x), start))
+            self.goal = float(limit + 1e-7 * (self.loss(start) - limit))
+
+    def is_right(self, x: np.ndarray) -> bool:
+        return self.loss is None or bool(self.loss(x) <= self.goal)
+
+    def calls(self, solver: Callable[..., None], repair: Callable[[Any], Any]) -> float:
+        count, found = 0, np.inf
+
+        def counted(x: np.ndarray) -> np.ndarray:
+            nonlocal count, found
+            output, count = np.asarray(self.step(repair(x))), count + 1
+            if self.iteration.plain_steps is None:
+                is_over = np.abs(output - x).max() <= TOL
+            else:
+                is_over = output.min() >= 0 and self.is_right(output)
+            if is_over and self.is_right(output):
+                found = count
+            if is_over or count == BUDGET:
+                raise Finished
+            return output
+
+        with contextlib.suppress(Finished, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            solver(counted, self.start, self.loss)
+        return float(found)
+
+    def ours(self, loss: Any) -> float:
+        problem, is_restless = self.iteration, self.iteration.plain_steps is not None
+
+        def has_arrived(progress: Any) -> bool:
+            return self.is_right(ravel_pytree(progress.params)[0])
+
+        result = ng.accelerate(
+            problem.step,
+            problem.start,
+            loss=loss,
+            tol=TOL,
+            max_steps=BUDGET,
+            max_evals=BUDGET,
+            callback=has_arrived if is_restless else None,
+        )
+        is_solved = (is_restless or result.success) and has_arrived(result)
+        return float(result.num_evals) if is_solved else np.inf
+
+
+def peers_calls(judge: Judge, name: str) -> list[float]:
+    own = {"SQUAREM": [peers.pyblps_squarem]} if name == "BLP" else {}
+    repairs = REPAIRS[: None if judge.iteration.is_multiplicative else 1]
+    return [
+        min(judge.calls(run, repair) for run in [*runs, *own.get(peer, [])] for repair in repairs)
+        for peer, runs in PEERS.items()
+    ]
+
+
+def main(quick: bool, plots: bool) -> None:
+    print_setting("dynamax", "pyblp")
+    ratios = []
+
+    def row(name: str) -> list[Any]:
+        with jax.enable_x64(True):
+            judge = Judge(ITERATIONS[name]())
+            theirs, ours = peers_calls(judge, name), judge.ours(None)
+            with_loss = judge.ours(judge.iteration.loss) if judge.loss else ours
+        ratios.append(np.array([ours, with_loss]) / min(*theirs, BUDGET))
+        return [name, *theirs, ours, with_loss if judge.loss else "", ratios[-1][0]]
+
+    header = ["iteration", *PEERS, "`accelerate`", "with `loss`", "over the best peer"]
+    print_table(header, map(row, list(ITERATIONS)[:: 5 if quick else 1]))
+    for label, column in zip(("Without", "With"), np.transpose(ratios), strict=True):
+        print(
+            f"{label} `loss`: geometric mean {geometric_mean(column):.2f}, worst {max(column):.2f}"
+        )
