@@ -1,11 +1,14 @@
 """Calls of the step to equal accuracy, beside the plain iteration, SQUAREM and Anderson.
 
 A problem is solved at the first call, within 6000, that changes no entry by more than 1e-8, if its
-loss is then no worse than the plain iteration's limit. NMF and Richardson-Lucy never come to rest:
-they are solved at the loss of 2000 plain steps, with no negative entry. SQUAREM is the best of its
-three safeguards, and on BLP also of pyblp's. For multiplicative updates each peer also gets the best
-of three treatments of negative entries. `accelerate` has its defaults, and must go on to its own
-proof of convergence, which costs it a call more.
+loss is then no worse than the plain iteration's limit. For the Gaussian mixture and the HMM any
+minimum will do that the plain iteration, nudged, stays in. NMF and Richardson-Lucy never come to
+rest: they are solved at the loss of 2000 plain steps, with no negative entry.
+
+SQUAREM is the best of its
+three safeguards, and on BLP also of pyblp's. For multiplicative updates each peer also gets the
+best of three treatments of negative entries. `accelerate` has its defaults, and must go on to its
+own proof of convergence, which costs it a call more.
 """
 
 import contextlib
@@ -44,14 +47,21 @@ class Judge:
         self.iteration, self.start = iteration, np.asarray(start, float)
         self.step = jax.jit(lambda x: ravel_pytree(iteration.step(unravel(x)))[0])
         self.loss = iteration.loss and jax.jit(lambda x: iteration.loss(unravel(x)))
-        self.goal = np.inf
         if self.loss is not None:
             steps = iteration.plain_steps or BUDGET
-            limit = self.loss(jax.lax.fori_loop(0, steps, lambda _, x: self.step(x), start))
-            self.goal = float(limit + 1e-7 * (self.loss(start) - limit))
+            self.limit = jax.jit(
+                lambda x: self.loss(jax.lax.fori_loop(0, steps, lambda _, x: self.step(x), x))
+            )
+            self.goal = self.limit(start)
+            self.slack = 1e-7 * (self.loss(start) - self.goal)
 
     def is_right(self, x: np.ndarray) -> bool:
-        return self.loss is None or bool(self.loss(x) <= self.goal)
+        if self.loss is None or self.loss(x) <= self.goal + self.slack:
+            return True
+        if not self.iteration.has_other_minima:
+            return False
+        nudged = x * (1 + 1e-6 * np.sin(np.arange(x.size)))
+        return bool(abs(self.loss(x) - self.limit(nudged)) <= self.slack)
 
     def calls(self, solver: Callable[..., None], repair: Callable[[Any], Any]) -> float:
         count, found = 0, np.inf

@@ -20,6 +20,7 @@ class Iteration:
     # One that never comes to rest is solved at the loss that this many plain steps reach.
     plain_steps: int | None = None
     is_multiplicative: bool = False
+    has_other_minima: bool = False
 
 
 def hasselblad() -> Iteration:
@@ -57,7 +58,9 @@ def gaussian_mixture(seed: int = 0, data: Any = None, k: int = 3, ridge: float =
 
     means, covs = data[rng.choice(len(data), k, replace=False)], jnp.stack([identity] * k)
     start = {"weights": jnp.full(k, 1 / k), "means": means, "covs": covs}
-    return Iteration(step, start, lambda p: -jnp.mean(logsumexp(log_joint(p), axis=0)))
+    return Iteration(
+        step, start, lambda p: -jnp.mean(logsumexp(log_joint(p), axis=0)), has_other_minima=True
+    )
 
 
 def mixture_weights(seed: int = 0, k: int = 12) -> Iteration:
@@ -97,7 +100,9 @@ def hidden_markov(seed: int = 0) -> Iteration:
         state = model.initialize_m_step_state(p, properties)
         return model.m_step(p, properties, e_step(p)[0], state)[0]
 
-    return Iteration(step, start, lambda p: -e_step(p)[1].sum() - model.log_prior(p))
+    return Iteration(
+        step, start, lambda p: -e_step(p)[1].sum() - model.log_prior(p), has_other_minima=True
+    )
 
 
 def sinkhorn(seed: int = 0, blur: float = 0.003, n: int = 100) -> Iteration:

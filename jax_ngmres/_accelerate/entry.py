@@ -1,23 +1,25 @@
 """`accelerate`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jax_ngmres._accelerate.fixed_point import Iteration, find_fixed_point, trace_step
+from jax_ngmres._accelerate.numpy_step import NumpyStep, as_numpy, hosted_advance
 from jax_ngmres._arguments import checks as check
 from jax_ngmres._arguments.data import with_usable_args
-from jax_ngmres._arguments.functions import call_loss, call_step
+from jax_ngmres._arguments.functions import call_loss, call_step, call_step_with_loss, checked_value
 from jax_ngmres._arguments.params import as_unknowns
 from jax_ngmres._problem.from_loss import trace_value
-from jax_ngmres._runtime import varying
+from jax_ngmres._runtime import host, varying
+from jax_ngmres._runtime.settings import float64_on_cpu, with_current_settings
 from jax_ngmres._solve import resume
 from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.monitor import Progress, watching
 from jax_ngmres._solve.result import Result
+from jax_ngmres._solve.status import Status
 from jax_ngmres._trees.leaves import PyTree
 
 
@@ -27,7 +29,9 @@ def accelerate(
     *,
     loss: Callable[..., Any] | None = None,
     args: tuple[Any, ...] = (),
-    window: int = 10,
+    has_loss: bool = False,
+    numpy: bool = False,
+    window: int | None = None,
     tol: float | None = None,
     loss_tol: float | None = None,
     max_steps: int = 1000,
@@ -45,13 +49,16 @@ def accelerate(
     Args:
         step: One sweep of EM, ALS or any other iteration, returning a tree like `params`.
         params: The start: any pytree. Integer arrays in it are carried along unextrapolated.
-        loss: `loss(params, *args)`, the scalar that `step` lowers. With it, an extrapolation
-            is kept only if the loss does not rise; without, only if the residual falls.
+        loss: `loss(params, *args)`, the scalar that `step` lowers. An extrapolation is then
+            kept only if the loss does not rise.
         args: Further arguments of both functions.
-        window: The number of past steps recombined.
+        has_loss: Whether `step` returns `(new_params, loss_at_params)`, as an E-step can.
+        numpy: Whether the functions are plain NumPy code. They then run in float64, on your
+            thread, and the result holds NumPy arrays.
+        window: The number of past steps recombined. None is up to 100, by the size of `params`.
         tol: Stop when `step` changes no entry by more than this. None asks for a relative
             change of 1e-10 in float64 and 1e-6 in float32.
-        loss_tol: As in `minimize`. It needs `loss`.
+        loss_tol: As in `minimize`. It needs a loss.
         max_steps: The most accepted steps after the first call of `step`.
         max_evals: The most calls of `step`.
         history: As in `minimize`; `grad_norm` is the residual's largest entry.
@@ -71,31 +78,56 @@ def accelerate(
     check.function("step", step, "step(params, *args)")
     if loss is not None:
         check.function("loss", loss, "loss(params, *args)")
-    elif loss_tol is not None:
+        if has_loss:
+            raise ValueError("With `has_loss=True`, `step` gives the loss. Leave `loss` out.")
+    elif loss_tol is not None and not has_loss:
         raise ValueError("`loss_tol` needs a loss to watch. Pass `loss`, or use `tol`.")
     check.arguments(args)
-    check.window(window)
-    tol = check.tolerance("tol", tol)
+    if window is not None:
+        check.window(window)
+    tol, has_loss = check.tolerance("tol", tol), bool(has_loss)
+    if callback is not None:
+        check.function("callback", callback, "callback(progress)")
+    functions, window = _Functions(step, loss, has_loss), window and int(window)
+
+    def solve(iteration: Iteration, start: PyTree, report: Any, server: Any) -> Result:
+        packed = resume.is_packed(start, state)
+        with watching(progress, report, server) as (monitor, call):
+            options = Options.checked(loss_tol, max_steps, max_evals, history, monitor)
+            iteration = iteration._replace(window=window, loss_is_of_input=has_loss)
+            return call(find_fixed_point, iteration, start, tol, options, packed, state)
+
+    if numpy:
+        return _in_numpy(solve, functions, params, args, callback, state)
     params = as_unknowns(params, carries_integers=True)
-    packed = resume.is_packed(params, state)
-
-    def pose(args: tuple[Any, ...]) -> tuple[Iteration, PyTree]:
-        start, advance = varying.traced_alike(
-            lambda params: trace_step(_advance, params, packed, step, loss, args),
-            params,
-            lambda traced: traced.program.output,
-        )
-        value = None if loss is None or state is None else trace_value(loss, start, args, packed)
-        return Iteration(advance, value, int(window)), start
-
-    with watching(progress, callback) as (monitor, call):
-        options = Options.checked(loss_tol, max_steps, max_evals, history, monitor)
-        return call(find_fixed_point, *with_usable_args(pose, args), tol, options, packed, state)
+    posed = with_usable_args(lambda args: _traced(functions, params, args, state), args)
+    return solve(*posed, callback, None)
 
 
-def _advance(
-    params: PyTree, step: Callable[..., PyTree], loss: Any, args: tuple[Any, ...]
-) -> tuple[PyTree, Array | None]:
+class _Functions(NamedTuple):
+    step: Callable[..., Any]
+    loss: Callable[..., Any] | None
+    has_loss: bool
+
+
+def _traced(
+    functions: _Functions, params: PyTree, args: tuple[Any, ...], state: Any
+) -> tuple[Iteration, PyTree]:
+    packed, loss = resume.is_packed(params, state), functions.loss
+    start, advance = varying.traced_alike(
+        lambda params: trace_step(_advance, params, packed, functions, args),
+        params,
+        lambda traced: traced.program.output,
+    )
+    value = None if loss is None or state is None else trace_value(loss, start, args, packed)
+    return Iteration(advance, value), start
+
+
+def _advance(params: PyTree, functions: _Functions, args: tuple[Any, ...]) -> tuple[PyTree, Any]:
+    step, loss, has_loss = functions
+    if has_loss:
+        output, value = call_step_with_loss(step, params, args)
+        return jax.tree.map(_cast_like, output, params), jnp.asarray(value)
     output = jax.tree.map(_cast_like, call_step("step", step, params, args), params)
     return output, None if loss is None else call_loss(loss, output, args, has_aux=False)[0]
 
@@ -103,3 +135,31 @@ def _advance(
 def _cast_like(new: Any, old: Any) -> Any:
     is_number = isinstance(old, jax.Array) and jnp.issubdtype(old.dtype, jnp.number)
     return jnp.asarray(new).astype(old.dtype) if is_number else new
+
+
+def _in_numpy(
+    solve: Callable[..., Result],
+    functions: _Functions,
+    params: PyTree,
+    args: tuple[Any, ...],
+    callback: Any,
+    state: Any,
+) -> Result:
+    step, loss, has_loss = functions
+
+    def advance(params: PyTree) -> tuple[PyTree, Any]:
+        if has_loss:
+            return call_step_with_loss(step, params, args)
+        output = call_step("step", step, params, args)
+        return output, None if loss is None else checked_value(loss(output, *args))
+
+    server, report = host.Server(), callback and with_current_settings(callback)
+    hosted = NumpyStep(with_current_settings(advance))
+    with float64_on_cpu(), host.reachable(server, hosted) as handle:
+        start = hosted.starting_at(params)
+        packed, has_value = resume.is_packed(start, state), has_loss or loss is not None
+        iteration = Iteration(trace_step(hosted_advance, start, packed, handle, has_value), None)
+        result = as_numpy(solve(iteration, start, report, server))
+    if hosted.error is not None and result.status == Status.NON_FINITE:
+        raise hosted.error
+    return result

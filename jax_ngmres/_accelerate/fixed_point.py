@@ -7,34 +7,49 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_ngmres._accelerate.anderson import Anderson, Plain
+from jax_ngmres._accelerate.anderson import Anderson, AndersonMemory, Apply, Plain
+from jax_ngmres._accelerate.damping import Damped, damped
+from jax_ngmres._accelerate.infinities import finite_part, infinities_of, with_infinities
+from jax_ngmres._accelerate.pace import Pace
 from jax_ngmres._accelerate.stopping import SmallResidual
 from jax_ngmres._problem.from_loss import unknowns_of
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point, Scales
 from jax_ngmres._runtime import programs
 from jax_ngmres._runtime.closure import USER_SCOPE, Closed, close
+from jax_ngmres._runtime.loops import once_if
 from jax_ngmres._runtime.merging.switch import merged
 from jax_ngmres._solve import resume
 from jax_ngmres._solve.derivatives import with_implicit_derivatives
 from jax_ngmres._solve.driver import Options, Stepper, drive, start
 from jax_ngmres._solve.result import Asked, Result
-from jax_ngmres._solve.state import State
+from jax_ngmres._solve.state import Run, State
+from jax_ngmres._solve.status import Status
+from jax_ngmres._stored.old_windows import with_flow_products
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree
 from jax_ngmres._trees.vector import Vector
 
+_LONGEST_WINDOW, _SHORTEST_WINDOW = 100, 10
+_WINDOW_NUMBERS = 2**21  # in each of its two buffers, unless it is the shortest
+_SPARE_PAIRS = 5  # beyond one for each unknown, since some add nothing new
+
 
 class Iteration(NamedTuple):
     advance: Closed  # from `trace_step`
     value: Closed | None  # the loss alone, if there is one; needed only to resume
-    window: int  # 0 for the plain iteration
-    keep_positive: bool = True
+    window: int | None = None  # 0 for the plain iteration
+    loss_is_of_input: bool = False
+    is_ours: bool = False  # so it lowers its loss, and needs no care at zero or infinity
     warm_up: int = 0
-    monotone: bool = False
     noise_level: float | None = None  # see `SmallResidual`
     least_value: float | None = None
+
+
+def default_window(size: int) -> int:
+    affordable = max(_WINDOW_NUMBERS // size, _SHORTEST_WINDOW)
+    return min(size + _SPARE_PAIRS, affordable, _LONGEST_WINDOW)
 
 
 def trace_step(advance: Callable[..., Any], params: PyTree, packed: bool, *rest: Any) -> Closed:
@@ -50,76 +65,120 @@ def find_fixed_point(
     packed: bool = True,
     stored: State | None = None,
 ) -> Result:
+    if stored is not None and not isinstance(stored.memory, AndersonMemory):
+        raise ValueError("`state` must come from `accelerate`. Leave it out to start afresh.")
     layout = Layout.of(params, packed)
     carried, skeleton = programs.split(layout.others(params))
-
-    x, stored, tol = lax.stop_gradient(
-        (resume.starting_vector(layout, params, stored), stored, tol)
-    )
-    replay, captured = iteration.advance
+    (replay, captured), first = iteration.advance, lax.stop_gradient(layout.pack(params))
     loss, count = replay.output[2], len(carried)
+    infinities = () if iteration.is_ours else infinities_of(first)
+    stored, tol = lax.stop_gradient((stored, tol))
+    x = resume.starting_vector(finite_part(first, infinities), stored)
 
     def evaluate(x: Vector, inputs: list[Any]) -> Point:
-        """`inputs` are the carried leaves, then the captured arrays."""
+        """`inputs` are the carried leaves, the infinities and the captured arrays."""
+        own, captured = (
+            tuple(inputs[count : count + len(infinities)]),
+            inputs[count + len(infinities) :],
+        )
         with jax.named_scope(USER_SCOPE):
-            output, carried, value = replay((layout.unpack(x), inputs[:count]), inputs[count:])
-            image = layout.pack(output)
+            unknowns = layout.unpack(with_infinities(x, own))
+            output, carried, value = replay((unknowns, inputs[:count]), captured)
+            image = finite_part(layout.pack(output), own)
         residual = vec.subtract(image, x)
         value = vec.norm(lax.stop_gradient(residual)) if value is None else value
         value = value.astype(jnp.promote_types(layout.dtype, value.dtype))
         return Point(image, value, residual, layout.largest(residual), carried)
 
     def apply(x: Vector, carried: list[Array]) -> Point:
-        return evaluate(x, [*carried, *lax.stop_gradient(captured)])
+        return evaluate(x, [*carried, *infinities, *lax.stop_gradient(captured)])
 
-    value_dtype = layout.dtype if loss is None else loss.dtype
+    has_loss, value_dtype = loss is not None, layout.dtype if loss is None else loss.dtype
     objective = Objective(layout, layout.value_eps(value_dtype), Scales.blank(), params)
-    has_loss = loss is not None
-    rule = SmallResidual(tol, has_loss, iteration.noise_level or 0.0, iteration.least_value)
-    method: Stepper = Plain(apply, iteration.monotone)
-    if iteration.window:
-        method = Anderson(
-            apply,
-            iteration.window,
-            has_loss,
-            iteration.keep_positive,
-            iteration.warm_up,
-            iteration.monotone,
-        )
+    objective = objective._replace(shown=lambda x: with_infinities(x, infinities))
+    method = _stepper(iteration, apply, x, has_loss, stored)
+    state = _first_state(iteration, objective, method, x, apply(x, carried), stored)
+    lags = iteration.loss_is_of_input
+    rule = SmallResidual(tol, has_loss and not lags, iteration.noise_level, iteration.least_value)
+    budgets = options._replace(max_evals=options.max_evals - 1) if lags else options
+    run = merged(lambda: drive(objective, method, rule, state, budgets))
 
-    point = apply(x, carried)
-    point = point._replace(x=vec.select(point.finite, point.x, x))
-    if stored is None:
-        state = start(objective, method, point)
-    else:
-        # The fresh output only tells whether the problem has changed. If not, go on as before.
-        value = stored.point.value
-        if iteration.value is not None:
-            program, constants = iteration.value
-            value = program(layout.unpack(x), lax.stop_gradient(constants))
-        unchanged = resume.same_value(objective, x, value, stored.point)
-        unchanged &= point.finite & (point.error <= 10 * stored.point.error)
-        fresh = start(objective, method, vec.select(unchanged, stored.point, point))
-        state = resume.resumed(objective, method, fresh, stored, unchanged)
-
-    run = merged(lambda: drive(objective, method, rule, state, options))
-    inputs, sizes = [*run.answer.aux, *captured], vec.each(jnp.abs, run.answer.x)
-    answer = with_implicit_derivatives(evaluate, inputs, run, sizes, minimum=False)
+    answer, num_evals = run.answer if iteration.is_ours else _best(run, has_loss), run.num_evals
+    if lags:  # its loss is known only if it has been an input, as in the last step of a success
+        wanted = ~run.met_tolerance & state.point.finite & (num_evals < options.max_evals)
+        value = once_if(wanted, lambda _: apply(answer.x, answer.aux).value, answer.value)
+        answer, num_evals = answer._replace(value=value), num_evals + wanted
+    inputs, sizes = [*answer.aux, *infinities, *captured], vec.each(jnp.abs, answer.x)
+    answer = with_implicit_derivatives(evaluate, inputs, answer, run.met_tolerance, sizes, False)
     return Result(
-        params=layout.unpack(answer.x, skeleton.fill(answer.aux)),
+        params=layout.unpack(objective.shown(answer.x), skeleton.fill(answer.aux)),
         value=answer.value.astype(value_dtype),
         grad=None,
         aux=None,
         status=run.status,
         num_steps=run.num_steps,
-        num_evals=run.num_evals,
-        num_loss_evals=(run.num_evals + (stored is not None)) * has_loss,
+        num_evals=num_evals,
+        num_loss_evals=(num_evals + (iteration.value is not None)) * (has_loss and not lags),
         history=run.history,
         state=run.state,
         _fixed_point=True,
         _levelled=run.levelled,
         _asked=Asked(tol is not None, options.loss_tol is not None),
     )
+
+
+def _stepper(
+    iteration: Iteration, apply: Apply, x: Vector, has_loss: bool, stored: State | None
+) -> Stepper:
+    window, is_ours = iteration.window, iteration.is_ours
+    if window == 0:
+        return Plain(apply, is_ours)
+    if window is None:
+        window = default_window(vec.size(x)) if stored is None else len(stored.memory.window.scales)
+    method = Anderson(apply, window, has_loss, not is_ours, iteration.warm_up, is_ours)
+    return method if is_ours else Damped(method, x)
+
+
+def _first_state(
+    iteration: Iteration,
+    objective: Objective,
+    method: Stepper,
+    x: Vector,
+    point: Point,
+    stored: State | None,
+) -> State:
+    """`point` is the step's output for `x`."""
+    point = point._replace(x=vec.select(point.finite, point.x, x))
+    if stored is None:
+        return start(objective, method, point)
+
+    # The fresh output only tells whether the problem has changed. If not, go on as before.
+    value = stored.point.value
+    if iteration.value is not None:
+        program, constants = iteration.value
+        value = program(objective.layout.unpack(objective.shown(x)), lax.stop_gradient(constants))
+    unchanged = resume.same_value(objective, x, value, stored.point)
+    unchanged &= point.finite & (point.error <= 10 * stored.point.error)
+    pace = stored.memory.pace or Pace.at(stored.point)  # a pickle of format 1 has none
+    point = damped(objective.layout, x, point, jnp.where(point.finite, pace.share, 1))
+    fresh = start(objective, method, vec.select(unchanged, stored.point, point))
+    pace = vec.select(
+        unchanged, pace, fresh.memory.pace._replace(share=pace.share, farthest=pace.farthest)
+    )
+    memory = stored.memory._replace(window=with_flow_products(stored.memory.window), pace=pace)
+    return resume.resumed(objective, method, fresh, stored._replace(memory=memory), unchanged)
+
+
+def _best(run: Run, has_loss: bool) -> Point:
+    """The lowest value is not always the furthest on, and then the latest point is better."""
+    latest = run.state.point
+    if has_loss:
+        return vec.select(run.state.memory.pace.rise > 0, latest, run.answer)
+    is_cut_short = jnp.isin(
+        run.status, jnp.int32([Status.MAX_STEPS, Status.MAX_EVALS, Status.STOPPED])
+    )
+    has_gained = latest.value < run.state.records.scales.first_value
+    return vec.select(is_cut_short & has_gained, latest, run.answer)
 
 
 def _unknowns_and_carried(params: PyTree, packed: bool, *_: Any) -> tuple[PyTree, list[Array]]:

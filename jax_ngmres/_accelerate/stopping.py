@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jax_ngmres._accelerate.anderson import AndersonMemory
+from jax_ngmres._accelerate.anderson import LIFT, VERIFY, AndersonMemory
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime.loops import cond
@@ -24,8 +24,8 @@ class SmallResidual(Rule):
     """A plain step from the returned point moves it by no more than the tolerance."""
 
     tol: Array | None
-    has_loss: bool
-    noise_level: float  # how large a relative residual the step's own rounding may leave
+    value_is_of_output: bool
+    noise_level: float | None  # the relative residual that the step's rounding may leave
     least_value: float | None  # a loss that cannot be bettered
 
     def holds_at_start(self, error: Array) -> Array:
@@ -36,6 +36,8 @@ class SmallResidual(Rule):
     ) -> Verdict:
         new, eps = step.point, objective.layout.eps
         records = records.after(objective, new)
+        if step.got_further is not None:  # on a long way the residual need not fall
+            records = records._replace(idle_for=records.idle_for * ~step.got_further)
         verified = step.moved & (step.length == 0)
         weary = records.out_of_patience(_PATIENCE)
         # On a plateau the residual may grow for long, but unlike noise it keeps its direction.
@@ -43,8 +45,11 @@ class SmallResidual(Rule):
         fell = new.error <= 1e-2 * records.greatest_error
         relative = records.scales.relative(new.residual, new.x)
         rounding = max(eps, min(8 * eps, 1e-6), 1e-10)
+        if isinstance(step.memory, AndersonMemory):
+            # The tolerance is for the step's own residual, as far as damping has left it digits.
+            relative /= jnp.maximum(step.memory.pace.share, min(100 * eps / rounding, 1))
         noisy = max(rounding, min(100 * rounding, 1e-4))
-        is_noise = stalled & (relative <= max(noisy, self.noise_level))
+        is_noise = stalled & (relative <= max(noisy, self.noise_level or 0))
         if self.tol is None:
             # A residual that was always this small may just be a very short step.
             small = is_noise | (relative <= jnp.where(fell | weary, rounding, eps))
@@ -70,14 +75,16 @@ class SmallResidual(Rule):
         )
         # The residual just measured belongs to the point before, so that is the answer.
         measured = new._replace(
-            x=old.x, aux=old.aux, value=old.value if self.has_loss else new.value
+            x=old.x, aux=old.aux, value=old.value if self.value_is_of_output else new.value
         )
         step = step._replace(
             point=vec.select(converged, measured, new), moved=step.moved & ~converged
         )
         if isinstance(step.memory, AndersonMemory):
-            due = small | (weary & (records.attempts % 8 == 0))
-            step = step._replace(memory=step.memory.verifying(due))
+            # Only a plain step's residual can prove convergence.
+            plan = jnp.where(weary & (records.attempts % 8 == 0), VERIFY, step.memory.plan)
+            plan = jnp.where(small & (plan != VERIFY), LIFT, plan)
+            step = step._replace(memory=step.memory._replace(plan=plan))
         return Verdict(status, step, records)
 
 

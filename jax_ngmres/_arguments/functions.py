@@ -6,11 +6,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import keystr
 
 from jax_ngmres._arguments.data import is_nested_list
 from jax_ngmres._trees.leaves import PyTree, is_array, is_free
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
 
 
 def call_loss(
@@ -22,30 +30,49 @@ def call_loss(
     if has_aux and not is_pair:
         raise TypeError("With `has_aux=True`, `loss` must return a pair `(value, aux)`.")
     value, aux = output if has_aux else (output, None)
+    return jnp.asarray(checked_value(value)), aux
+
+
+def checked_value(value: Any) -> Any:
     if not (is_array(value) or isinstance(value, int | float)):
         raise TypeError(
             f"`loss` must return a scalar, not {type(value).__name__}. "
             f"If it returns `(value, aux)`, pass `has_aux=True`."
         )
-    value = jnp.asarray(value)
-    if value.shape != ():
+    if np.shape(value) != ():
         raise TypeError(
             f"`loss` must return a scalar, not an array of shape {value.shape}. "
             f"Reduce it with `jnp.sum` or `jnp.mean`."
         )
-    if not jnp.issubdtype(value.dtype, jnp.floating):
+    if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
         raise TypeError(
-            f"`loss` must return a real float, not {value.dtype}. "
+            f"`loss` must return a real float, not {jnp.result_type(value)}. "
             f"For a complex residual use `jnp.sum(jnp.abs(r) ** 2)`."
         )
-    return value, aux
+    return value
 
 
 def call_step(name: str, step: Callable[..., Any], params: PyTree, args: tuple[Any, ...]) -> PyTree:
     """`step(params, *args)`, checked to have the structure and shapes of `params`."""
+    return _checked_output(name, _call(name, step, params, args), params)
+
+
+def call_step_with_loss(
+    step: Callable[..., Any], params: PyTree, args: tuple[Any, ...]
+) -> tuple[PyTree, Any]:
+    output = _call("step", step, params, args)
+    is_pair = isinstance(output, tuple | list) and len(output) == 2
+    if not is_pair or not jax.tree_util.all_leaves([output[1]]) or np.shape(output[1]) != ():
+        raise TypeError(
+            "With `has_loss=True`, `step` must return `(new_params, loss_at_params)`, whose loss "
+            "is a scalar."
+        )
+    return _checked_output("step", output[0], params), checked_value(output[1])
+
+
+def _checked_output(name: str, output: PyTree, params: PyTree) -> PyTree:
     before = dict(jax.tree.leaves_with_path(params))
     treedef: object = jax.tree.structure(params)
-    output = _call(name, step, params, args)
     if _is_list_of_scalars(params) and is_array(output) and output.shape == jnp.array(params).shape:
         output = jax.tree.unflatten(jax.tree.structure(params), output.ravel())
     after = dict(jax.tree.leaves_with_path(output))
@@ -59,6 +86,8 @@ def call_step(name: str, step: Callable[..., Any], params: PyTree, args: tuple[A
             f"`{name}` must return the same pytree as `params`, but they differ at "
             f"{', '.join(odd[:4]) or 'a container'}: "
             f"got {jax.tree.structure(output)} for {treedef}."
+            + " If it also returns its loss, pass `has_loss=True`."
+            * (name == "step")
         )
     for path, old in before.items():
         new = after[path]
@@ -91,9 +120,9 @@ def _is_list_of_scalars(params: PyTree) -> bool:
 def _explain_untraceable(name: str) -> Iterator[None]:
     try:
         yield
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+    except _UNTRACEABLE as error:
         raise TypeError(
             f"JAX cannot trace `{name}`. Write it with `jax.numpy` in place of NumPy or `math`, "
-            f"and `jnp.where` in place of `if`. To minimise plain NumPy code, use "
-            f"`scipy.optimize.minimize(..., method=jax_ngmres.scipy_method)`."
+            f"and `jnp.where` in place of `if`. For plain NumPy code, pass `numpy=True` to "
+            f"`accelerate`, or use `scipy.optimize.minimize(..., method=jax_ngmres.scipy_method)`."
         ) from error

@@ -155,7 +155,7 @@ def solve(problem: Posed, tol: jax.Array | None, options: Options, stored: State
     objective, box = problem.on_vectors()
     loss, params, method, layout = problem.loss, problem.params, problem.method, objective.layout
     x, stored, tol = jax.lax.stop_gradient(
-        (resume.starting_vector(layout, params, stored), stored, tol)
+        (resume.starting_vector(layout.pack(params), stored), stored, tol)
     )
 
     def run_to_the_end() -> Run:
@@ -170,10 +170,11 @@ def solve(problem: Posed, tol: jax.Array | None, options: Options, stored: State
     diagonal = method._diagonal(run.state.memory, x)
     units = vec.each(jnp.ones_like, x) if diagonal is None else vec.each(jnp.sqrt, diagonal)
     at = functools.partial(evaluate, loss.program, layout)
+    outcome = run.answer, run.met_tolerance, units
     if box is None:
-        answer = with_implicit_derivatives(at, loss.captured, run, units, minimum=True)
+        answer = with_implicit_derivatives(at, loss.captured, *outcome, minimum=True)
     else:
-        answer = with_bounded_derivatives(at, loss.captured, run, units, box)
+        answer = with_bounded_derivatives(at, loss.captured, *outcome, box)
     suits_dense = isinstance(method, Fused) and layout.size <= SUITABLE_SIZE
     return Result(
         params=layout.unpack(answer.x, params),

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_ngmres._accelerate.anderson import extrapolation
 from jax_ngmres._runtime.loops import while_loop
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
@@ -54,7 +53,7 @@ class Trail(NamedTuple):
         window = self.window.advance().with_newest(momentum, change)
         agreement = vec.cosine(displacement, self.displacement)
         window = window.cleared(agreement <= _AGREEMENT)
-        move, forward = extrapolation(window, displacement)
+        move, forward = _extrapolation(window, displacement)
         longest = _MOST_GROWTH * vec.norm(momentum)
         move = vec.scale(jnp.fmin(longest / vec.norm(move), 1), move)
         straight = agreement > _STRAIGHT
@@ -69,6 +68,13 @@ class Trail(NamedTuple):
             window = window.cleared(decision.tried & ~decision.jumped)
         jump = vec.select(decision.jumped, jump, zero)
         return Trail(window, vec.add(end, jump), displacement, jump), decision
+
+
+def _extrapolation(window: Window, residual: Vector) -> tuple[Vector, Array]:
+    """Anderson's least-squares move, and whether it points onward rather than back at a saddle."""
+    move = window.recombine(residual)
+    direction = vec.scale(vec.inverse_or_zero(vec.largest(residual)), residual)
+    return move, vec.dot(vec.add(move, residual), direction) > 0
 
 
 def _first_lower(

@@ -30,6 +30,7 @@ class Objective(NamedTuple):
     evaluate: Callable[[Vector], Point] = _absent
     precondition: Callable[[Vector], Vector] = _absent  # a user's function for `Classic`
     measured_noise: Array | None = None  # by the latest searches
+    shown: Callable[[Vector], Vector] = lambda x: x  # an iterate as the user should see it
     box: Box | None = None  # `evaluate` is for points inside it
 
     def entered_at(self, x: Vector) -> Point:

@@ -2,7 +2,7 @@
 
 import contextlib
 import contextvars
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -20,6 +20,24 @@ def standard_promotion() -> contextlib._GeneratorContextManager[None]:
 def users_settings() -> contextlib._GeneratorContextManager[None]:
     """Undoes `standard_promotion`, if it is in force."""
     return _promotion(ours=False)
+
+
+@contextlib.contextmanager
+def float64_on_cpu() -> Iterator[None]:
+    """For solves that call NumPy code."""
+    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        yield
+
+
+def with_current_settings(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """The user's code may use JAX too, and must not see `float64_on_cpu`."""
+    x64, device = jax.enable_x64.value, jax.default_device.value
+
+    def restored(argument: Any) -> Any:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return function(argument)
+
+    return restored
 
 
 @contextlib.contextmanager

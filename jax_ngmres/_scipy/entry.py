@@ -13,6 +13,7 @@ from jax_ngmres._arguments.data import as_array
 from jax_ngmres._arguments.params import as_unknowns
 from jax_ngmres._minimize.entry import pose, solve
 from jax_ngmres._runtime import host
+from jax_ngmres._runtime.settings import float64_on_cpu, with_current_settings
 from jax_ngmres._scipy import options
 from jax_ngmres._scipy.differences import Steps
 from jax_ngmres._scipy.numpy_loss import NumpyFunction, numpy_loss
@@ -119,11 +120,10 @@ def scipy_method(
         return False
 
     function, server = NumpyFunction(fun, jac, args, steps, limits), host.Server()
-    hosted = _with_current_settings(function)
-    reporting = None if callback is None else _with_current_settings(report)
+    hosted = with_current_settings(function)
+    reporting = None if callback is None else with_current_settings(report)
     with (
-        jax.enable_x64(True),
-        jax.default_device(jax.local_devices(backend="cpu")[0]),
+        float64_on_cpu(),
         host.reachable(server, hosted) as handle,
         watching(False, reporting, server) as (monitor, call),
     ):
@@ -146,17 +146,6 @@ def scipy_method(
         message=message,
         hess_inv=inverse_hessian(method, jax.device_get(result.state.memory), start.size),
     )
-
-
-def _with_current_settings(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """The user's code may use JAX too, and must not see the settings that we solve under."""
-    x64, device = jax.enable_x64.value, jax.default_device.value
-
-    def restored(argument: Any) -> Any:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return function(argument)
-
-    return restored
 
 
 def _wants_result(callback: Callable[..., Any]) -> bool:

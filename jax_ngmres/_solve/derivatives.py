@@ -17,7 +17,6 @@ from jax_ngmres._problem.box import Box
 from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime.settings import standard_promotion
 from jax_ngmres._solve import linear
-from jax_ngmres._solve.state import Run
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 
@@ -25,21 +24,30 @@ Evaluate = Callable[[Vector, list[Any]], Point]
 
 
 def with_implicit_derivatives(
-    evaluate: Evaluate, captured: list[Any], run: Run, units: Vector, minimum: bool
+    evaluate: Evaluate,
+    captured: list[Any],
+    answer: Point,
+    converged: Array,
+    units: Vector,
+    minimum: bool,
 ) -> Point:
-    """The run's answer, made to depend on `captured`. `evaluate` must close over no tracer.
+    """A solve's `answer`, made to depend on `captured`. `evaluate` must close over no tracer.
 
     `units` are what the solve has learned of each entry's scale.
     """
-    return _solution(evaluate, minimum, run.answer, run.met_tolerance, units, captured)
+    return _solution(evaluate, minimum, answer, converged, units, captured)
 
 
 def with_bounded_derivatives(
-    evaluate: Evaluate, captured: list[Any], run: Run, units: Vector, box: Box
+    evaluate: Evaluate,
+    captured: list[Any],
+    answer: Point,
+    converged: Array,
+    units: Vector,
+    box: Box,
 ) -> Point:
     """The same for a minimum in `box`: held entries follow their bounds, and the rest are roots."""
-    answer, parts = run.answer, len(run.answer.x)
-    held = box.held(answer)
+    held, parts = box.held(answer), len(answer.x)
     faces = vec.each(
         lambda x, g, low, high: jnp.where((x == high) & ((x != low) | (g < 0)), high, low),
         answer.x,
@@ -53,7 +61,7 @@ def with_bounded_derivatives(
         return point._replace(grad=vec.without(held, point.grad))
 
     inputs = [*held, *faces, *captured]
-    root = _solution(on_face, True, box.projected(answer), run.met_tolerance, units, inputs)
+    root = _solution(on_face, True, box.projected(answer), converged, units, inputs)
     return root._replace(grad=answer.grad)
 
 

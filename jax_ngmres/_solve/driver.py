@@ -70,7 +70,7 @@ def drive(objective: Objective, method: Stepper, rule: Rule, state: State, optio
 
     def progress(run: Run) -> Progress:
         point = run.state.point
-        params = objective.layout.unpack(point.x, objective.params)
+        params = objective.layout.unpack(objective.shown(point.x), objective.params)
         return Progress(params, point.value, point.error, run.num_steps, run.num_evals)
 
     def as_known(run: Run) -> Objective:

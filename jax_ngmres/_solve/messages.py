@@ -18,6 +18,11 @@ LEVELLED = (
     "Converged: the loss has levelled off, changing by less than `loss_tol` of itself over "
     "several steps. The parameters may still be moving."
 )
+RAISES_LOSS = (
+    " Note that `step` raises the loss, which was therefore little used. Check its sign: it is "
+    "to be minimised."
+)
+DAMPED = " Note that `step` overshoots, so only a share of each of its moves was taken."
 
 
 def message(status: Status, run: Circumstances) -> str:
@@ -79,12 +84,15 @@ def _of_a_fixed_point(run: Circumstances) -> dict[Status, str]:
         Status.PRECISION_LIMIT: "" if run.has_tol else "Set a `tol` above the step's own noise.",
         Status.STALLED: (
             "Neither the residual nor the loss is falling. `step` may have no fixed point, or may "
-            "cycle or be random. If it overshoots, damp it."
+            "cycle or be random."
         ),
         Status.NON_FINITE: (
             "`step` or `loss` gave a result that is not finite (NaN or infinite) without any "
             "extrapolation. Check the data and the start; in `cp`, hide missing entries with "
             "`mask`."
         ),
-        Status.DIVERGED: "The iterates ran away. `step` may have no fixed point, or need damping.",
+        Status.DIVERGED: (
+            "The iterates ran away. `step` may have no fixed point, or only one that repels: for "
+            "`u - F(u)`, try the other sign of F."
+        ),
     }

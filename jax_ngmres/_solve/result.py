@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import GetAttrKey
 
 from jax_ngmres._solve.history import History
-from jax_ngmres._solve.messages import LEVELLED, Circumstances, message
+from jax_ngmres._solve.messages import DAMPED, LEVELLED, RAISES_LOSS, Circumstances, message
 from jax_ngmres._solve.status import Status
 from jax_ngmres._trees.leaves import PyTree, is_array, is_traced
 from jax_ngmres._trees.vector import largest
@@ -81,12 +81,17 @@ class Outcome:
             can_resume=hasattr(self, "state"),
         )
         texts = np.array([message(status, run) for status in Status])[np.asarray(self.status)]
-        return np.where(self._levelled is not None and self._levelled, LEVELLED, texts).tolist()
+        texts = np.where(self._levelled is not None and self._levelled, LEVELLED, texts)
+        return np.char.add(texts, self._remarks).tolist()
+
+    @property
+    def _remarks(self) -> Any:
+        return ""
 
     def _describe(self, **fields: Any) -> str:
         lines = {name: _summary(value) for name, value in fields.items()}
         status = _summary(self.status)
-        if isinstance(self.status, jax.Array) and not is_traced(self.status):
+        if is_array(self.status) and not is_traced(self.status):
             codes, counts = np.unique(np.asarray(self.status), return_counts=True)
             status = ", ".join(f"{n} {Status(c).name}" for c, n in zip(codes, counts, strict=True))
             if self.status.ndim == 0:
@@ -135,6 +140,14 @@ class Result(Outcome):
     @property
     def _dtype(self) -> Any:
         return self.value.dtype
+
+    @property
+    def _remarks(self) -> Any:
+        pace = getattr(getattr(self.state, "memory", None), "pace", None)
+        if pace is None:
+            return ""
+        has_risen = (pace.rise > 0) & (self.value > self.state.records.scales.first_value)
+        return np.where(pace.share < 1, DAMPED, np.where(has_risen, RAISES_LOSS, ""))
 
     def __repr__(self) -> str:
         fields = {"value": self.value, "num_steps": self.num_steps, "num_evals": self.num_evals}

@@ -11,7 +11,6 @@ from jax_ngmres._problem.point import Point
 from jax_ngmres._solve.driver import Stepper
 from jax_ngmres._solve.state import State
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree, on_one_device
 from jax_ngmres._trees.vector import Vector
 
@@ -25,9 +24,8 @@ def is_packed(params: PyTree, state: Any) -> bool:
     return len(state.point.x) == 1 and jnp.ndim(state.point.x[0]) == 1
 
 
-def starting_vector(layout: Layout, params: PyTree, state: State | None) -> Vector:
-    """`params`; or, if they are the stored best point, the iterate that the method was at."""
-    x = layout.pack(params)
+def starting_vector(x: Vector, state: State | None) -> Vector:
+    """`x`; or, if it is the stored best point, the iterate that the method was at."""
     if state is None:
         return x
     _require_alike(state.point.x, x)

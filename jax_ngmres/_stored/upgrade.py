@@ -11,6 +11,7 @@ from jax_ngmres._trees.leaves import PyTree, is_array
 
 # Fields that an older state lacks, by the name of its class. They start as in a blank state.
 _ADDED = {
+    ("AndersonMemory", "pace"),  # format 2
     ("NgmresState", "count"),  # format 2
 }
 _ABSENT = object()
@@ -52,6 +53,8 @@ def _filled(stored: Any, like: PyTree, place: str) -> PyTree:
         name = _name(key)
         found = remaining.pop(name, _ABSENT)
         if found is not _ABSENT:
+            if (type(like).__name__, name) == ("AndersonMemory", "window"):
+                child = _sized_as(found, child)
             child = _filled(found, child, place + keystr((key,)))
         elif jax.tree.leaves(child) and (type(like).__name__, name) not in _ADDED:
             raise _mismatch(f"`{place}` has no `{name}`")
@@ -59,6 +62,20 @@ def _filled(stored: Any, like: PyTree, place: str) -> PyTree:
     if left_over := [name for name, child in remaining.items() if jax.tree.leaves(child)]:
         raise _mismatch(f"`like` has no place for `{left_over[0]}` of `{place}`")
     return jax.tree.unflatten(treedef, filled)
+
+
+def _sized_as(stored: Any, window: Any) -> Any:
+    """`accelerate` goes on with the window that it is given, whatever its default is by now."""
+    fields = _children(stored)
+    if not {"scales", "matrix"} <= fields.keys():
+        return window
+
+    def resized(blank: Any) -> Any:
+        return jnp.repeat(blank[:1], len(fields["scales"]), axis=0)
+
+    rows = jax.tree.map(resized, window._replace(matrix=None, head=None, size=None))
+    matrix = jnp.zeros(jnp.shape(fields["matrix"]), window.matrix.dtype)
+    return rows._replace(matrix=matrix, head=window.head, size=window.size)
 
 
 def _leaf(stored: Any, like: Any, place: str) -> Any:

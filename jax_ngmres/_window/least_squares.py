@@ -37,7 +37,7 @@ class Window(NamedTuple):
 
     def advance(self) -> "Window":
         """Makes room for a new pair, to be filled by `with_newest`."""
-        capacity = len(self.matrix)
+        capacity = len(self.scales)
         head = ring.following(self.head, capacity)
         return self._replace(head=head, size=jnp.minimum(self.size + 1, capacity))
 

@@ -191,9 +191,8 @@ def _fit(
         trace_step(advance, start, True),
         value=None,
         window=_WINDOW if method == "accelerated" else 0,
-        keep_positive=False,
+        is_ours=True,
         warm_up=10,  # the first sweeps choose the basin; extrapolating them gains nothing
-        monotone=True,
         noise_level=eps ** (1 / 3),  # ill-conditioned solves jitter where the fit cannot feel it
         least_value=(4 * eps) ** 2 / 2,
     )

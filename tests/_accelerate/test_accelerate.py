@@ -27,12 +27,12 @@ HASSELBLAD_ANSWER = np.array([0.6401146, 2.6634044, 1.2560951])
 em_step, em_loss = poisson_mixture(DEATH_NOTICES)
 
 
-def test_hasselblads_em_in_at_most_40_calls(x64):
+def test_hasselblads_em_in_at_most_25_calls(x64):
     step, loss = Spy(em_step), Spy(em_loss)
     result = ng.accelerate(step, HASSELBLAD_START, loss=loss, tol=1e-8, history=True)
     steps = step.take()
     assert result.success
-    assert result.num_evals == len(steps) <= 40
+    assert result.num_evals == len(steps) <= 25
     assert result.num_loss_evals == len(loss.take())
     np.testing.assert_allclose(result.params, HASSELBLAD_ANSWER, atol=1e-5)
     assert abs(em_step(result.params) - result.params).max() <= 1e-8

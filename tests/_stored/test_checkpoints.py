@@ -15,6 +15,8 @@ from helpers import slow_except
 from samples import DEFAULTS, FOLDER, LARGE, SHORT_WINDOWS, STEPS, descend, loss
 
 import jax_ngmres as ng
+from jax_ngmres._accelerate.anderson import AndersonMemory
+from jax_ngmres._solve.state import State
 
 FORMATS = sorted(FOLDER.glob("format_*"))
 every_format = pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
@@ -26,13 +28,23 @@ def assert_whole_and_continues(run, restored, stored, atol=2e-4):
         for tree in (serialization.to_state_dict(restored), stored["saved"])
     )
     chex.assert_trees_all_equal([found[path] for path in saved], list(saved.values()))
+    if isinstance(restored[1], State) and isinstance(restored[1].memory, AndersonMemory):
+        # Its steps are no longer those of format 1, but the stored window must still serve them.
+        params, state = restored
+        options = {"window": len(state.memory.window.scales)}
+        if state.point.value > 1:  # a loss, and not a residual's norm
+            options["loss"] = loss
+        kept, fresh = (ng.accelerate(descend, params, state=s, **options) for s in (state, None))
+        assert kept.success and kept.num_evals <= 1.25 * fresh.num_evals
+        assert loss(run(3, *restored)[0]) <= loss(params)
+        return
     # Three steps in float32, on a condition number of up to 1600: about 1600 eps.
     chex.assert_trees_all_close(run(3, *restored)[0], stored["later"], atol=atol)
 
 
 def has_changed(name):
     """Whether its format has, so that flax and Orbax cannot restore it into today's state."""
-    return name.startswith("ngmres")
+    return name.startswith(("ngmres", "accelerate"))
 
 
 @pytest.mark.slow
@@ -59,7 +71,8 @@ def test_a_default_state_from_flax_pickle_and_orbax(folder, name, tmp_path):
             opened.append(checkpointer.restore(tmp_path / name, blank))
             opened.append(serialization.from_state_dict(blank, stored["saved"]))
     for restored in opened:
-        chex.assert_trees_all_equal_structs(restored, blank)
+        if restored is not pickled or not name.startswith("accelerate"):  # whose `pace` is None
+            chex.assert_trees_all_equal_structs(restored, blank)
         # Classic's default step differences the gradient over 1e-4, which leaves 1e4 eps.
         is_sd = name in ("classic", "ngmres_classic")
         assert_whole_and_continues(run, restored, stored, 3e-3 if is_sd else 2e-4)
