@@ -52,7 +52,7 @@ def _filled(stored: Any, like: PyTree, place: str) -> PyTree:
     for (key,), child in children:
         name = _name(key)
         found = remaining.pop(name, _ABSENT)
-        if found is not _ABSENT:
+        if found is not _ABSENT and not (found is None and (type(like).__name__, name) in _ADDED):
             if (type(like).__name__, name) == ("AndersonMemory", "window"):
                 child = _sized_as(found, child)
             child = _filled(found, child, place + keystr((key,)))

@@ -17,6 +17,7 @@ from samples import DEFAULTS, FOLDER, LARGE, SHORT_WINDOWS, STEPS, descend, loss
 import jax_ngmres as ng
 from jax_ngmres._accelerate.anderson import AndersonMemory
 from jax_ngmres._solve.state import State
+from jax_ngmres._stored.old_windows import with_flow_products
 
 FORMATS = sorted(FOLDER.glob("format_*"))
 every_format = pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
@@ -31,7 +32,7 @@ def assert_whole_and_continues(run, restored, stored, atol=2e-4):
     if isinstance(restored[1], State) and isinstance(restored[1].memory, AndersonMemory):
         # Its steps are no longer those of format 1, but the stored window must still serve them.
         params, state = restored
-        options = {"window": len(state.memory.window.scales)}
+        options = {"window": len(state.memory.window.scales), "tol": 1e-4}
         if state.point.value > 1:  # a loss, and not a residual's norm
             options["loss"] = loss
         kept, fresh = (ng.accelerate(descend, params, state=s, **options) for s in (state, None))
@@ -119,3 +120,10 @@ def test_a_pickle_opens_before_the_package_is_imported(name):
     stored = (FORMATS[0] / "defaults" / f"{name}.pickle").read_bytes()
     run = subprocess.run([sys.executable, "-c", program], input=stored, capture_output=True)
     assert run.stdout.strip().endswith(b"State"), run.stderr
+
+
+def test_the_matrices_of_an_older_window_are_rebuilt_from_its_rows():
+    window = ng.accelerate(descend, LARGE, max_steps=STEPS, window=10).state.memory.window
+    rebuilt = with_flow_products(window._replace(matrix=np.zeros((10, 10), "float32")))
+    # Differences of products of 40 numbers, each up to 1.
+    np.testing.assert_allclose(rebuilt.matrix, window.matrix, atol=1e-4)
