@@ -23,6 +23,7 @@ from jax_ngmres._solve import resume
 from jax_ngmres._solve.derivatives import with_implicit_derivatives
 from jax_ngmres._solve.driver import Options, Stepper, drive, start
 from jax_ngmres._solve.result import Asked, Result
+from jax_ngmres._solve.rule import Rule
 from jax_ngmres._solve.state import Run, State
 from jax_ngmres._solve.status import Status
 from jax_ngmres._stored.old_windows import with_flow_products
@@ -64,6 +65,7 @@ def find_fixed_point(
     options: Options,
     packed: bool = True,
     stored: State | None = None,
+    watched: Callable[[Rule, Stepper], Rule] = lambda rule, _: rule,
 ) -> Result:
     if stored is not None and not isinstance(stored.memory, AndersonMemory):
         raise ValueError("`state` must come from `accelerate`. Leave it out to start afresh.")
@@ -101,7 +103,7 @@ def find_fixed_point(
     lags = iteration.loss_is_of_input
     rule = SmallResidual(tol, has_loss and not lags, iteration.noise_level, iteration.least_value)
     budgets = options._replace(max_evals=options.max_evals - 1) if lags else options
-    run = merged(lambda: drive(objective, method, rule, state, budgets))
+    run = merged(lambda: drive(objective, method, watched(rule, method), state, budgets))
 
     answer, num_evals = run.answer if iteration.is_ours else _best(run, has_loss), run.num_evals
     if lags:  # its loss is known only if it has been an input, as in the last step of a success

@@ -83,7 +83,8 @@ def drive(objective: Objective, method: Stepper, rule: Rule, state: State, optio
         was_running = is_running(run)
         budget = jnp.where(was_running, options.max_evals - run.num_evals, 0)
         step = method._step(scaled, point, memory, budget)
-        status, step, records = rule.judge(scaled, point, step, records, budget - step.num_evals)
+        judge = rule.knowing(run.memo).judge
+        status, step, records = judge(scaled, point, step, records, budget - step.num_evals)
         if best is not None:
             bar = jnp.minimum(best.value + scaled.noise(best.value), records.scales.first_value)
             best = vec.select(step.point.value <= bar, step.point, best)

@@ -6,7 +6,7 @@ from jax_ngmres._solve.status import Status
 
 
 class Circumstances(NamedTuple):
-    fixed_point: bool
+    subject: str  # a key of `_PARTICULAR`
     has_tol: bool
     has_loss_tol: bool
     is_float64: bool
@@ -33,7 +33,7 @@ def message(status: Status, run: Circumstances) -> str:
         Status.PRECISION_LIMIT: "Rounding error stopped progress before the tolerance was met.",
         Status.STOPPED: "Stopped by `callback`.",
     }
-    particular = _of_a_fixed_point(run) if run.fixed_point else _of_a_minimum(run)
+    particular = _PARTICULAR[run.subject](run)
     sentences = [common.get(status), particular.get(status)]
     if status == Status.MAX_STEPS and run.suits_dense:
         sentences.append("With so few unknowns, `methods.Dense()` may need far fewer steps.")
@@ -88,11 +88,31 @@ def _of_a_fixed_point(run: Circumstances) -> dict[Status, str]:
         ),
         Status.NON_FINITE: (
             "`step` or `loss` gave a result that is not finite (NaN or infinite) without any "
-            "extrapolation. Check the data and the start; in `cp`, hide missing entries with "
-            "`mask`."
+            "extrapolation. Check the data and the start."
         ),
         Status.DIVERGED: (
             "The iterates ran away. `step` may have no fixed point, or only one that repels: for "
             "`u - F(u)`, try the other sign of F."
         ),
     }
+
+
+def _of_a_tensor(run: Circumstances) -> dict[Status, str]:
+    return {
+        Status.CONVERGED: "Converged to a fixed point: a sweep no longer changes the factors.",
+        Status.MAX_STEPS: "A lower `rank`, or a small `ridge`, makes a fit come to rest sooner.",
+        Status.PRECISION_LIMIT: "" if run.has_tol else "Set a `tol` above the sweep's own noise.",
+        Status.STALLED: "The error has stopped falling, but the factors drift. Try a lower `rank`.",
+        Status.NON_FINITE: (
+            "A sweep gave a result that is not finite (NaN or infinite). Check the data and the "
+            "start, hide missing entries with `mask`, and keep sparse coordinates in range."
+        ),
+        Status.DIVERGED: (
+            "The fit is degenerate: its components grow without end, cancelling each other or "
+            "swelling on the hidden entries, while the error hardly falls. Try a lower `rank`, a "
+            "`ridge` such as 1e-3, `nonnegative`, or more `num_starts`."
+        ),
+    }
+
+
+_PARTICULAR = {"minimum": _of_a_minimum, "fixed point": _of_a_fixed_point, "tensor": _of_a_tensor}

@@ -63,6 +63,10 @@ class Outcome:
         raise NotImplementedError
 
     @property
+    def _subject(self) -> str:
+        return "fixed point" if self._fixed_point else "minimum"
+
+    @property
     def success(self) -> Array:
         """Whether the solve converged."""
         return self.status == int(Status.CONVERGED)
@@ -73,7 +77,7 @@ class Outcome:
         if is_traced(self.status):
             raise TypeError("`message` is text: read it outside `jit`, or use `status` here.")
         run = Circumstances(
-            fixed_point=self._fixed_point,
+            subject=self._subject,
             has_tol=self._asked.has_tol,
             has_loss_tol=self._asked.has_loss_tol,
             is_float64=self._dtype == np.float64,

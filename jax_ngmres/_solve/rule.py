@@ -26,6 +26,10 @@ class Rule(abc.ABC):
         """What `review` remembers, at first. None for a rule that never pauses the loop."""
         return None
 
+    def knowing(self, memo: Any) -> "Rule":
+        """The rule that judges steps while `review` remembers `memo`."""
+        return self
+
     @abc.abstractmethod
     def holds_at_start(self, error: Array) -> Array: ...
 

@@ -20,7 +20,7 @@ from jax_ngmres._window import ring
 from jax_ngmres._window.least_squares import Window
 
 _CURVING = 0.01  # the model's relative error, for a pair as far away as the start is
-_MOST_SOLVES, _SHORTENING, _LONGEST_SHORTENED = 6, 4, 1e6
+_MOST_SOLVES, _SHORTENING, _LONGEST_SHORTENED = 6, 16, 1e6
 
 
 def empty(like: Vector, capacity: int) -> Window:

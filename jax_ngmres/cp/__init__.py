@@ -1,4 +1,4 @@
-"""CP (CANDECOMP/PARAFAC) decomposition of dense tensors."""
+"""CP (CANDECOMP/PARAFAC) decomposition of dense and sparse tensors."""
 
 from jax_ngmres.cp._als import als_sweep, loss
 from jax_ngmres.cp._decompose import decompose

@@ -1,40 +1,37 @@
 """The CP objective, and a sweep of alternating least squares."""
 
-import functools
-import math
-import operator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jax_ngmres._trees.vector import inverse_or_zero, matmul
-from jax_ngmres.cp._contractions import Contractor, Factors, rebuild, split_point
-from jax_ngmres.cp._inputs import check_factors, observed_entries
+from jax_ngmres.cp._contractions import Factors, gram_product
+from jax_ngmres.cp._inputs import Tensor, check_factors, checked_tensor, in_floats
 
 _COLUMN_PASSES = 3
 
 
-def loss(factors: Factors, tensor: Array, mask: Array | None = None) -> Array:
+def loss(factors: Factors, tensor: Any, mask: Any = None) -> Array:
     """Half the squared distance from `tensor` to the CP model, over the observed entries.
 
     Args:
         factors: One matrix of shape `(tensor.shape[mode], rank)` for each mode.
-        tensor: The data.
-        mask: True where an entry is observed. Hidden entries may hold anything.
+        tensor: The data, dense or sparse.
+        mask: As in `decompose`. Hidden entries may hold anything.
 
     Example:
         >>> factors = [jnp.ones((2, 1))] * 3
         >>> float(ng.cp.loss(factors, jnp.zeros((2, 2, 2))))
         4.0
     """
-    tensor, mask = observed_entries(tensor, mask)
-    return misfit(check_factors("factors", factors, tensor.shape), tensor, mask)
+    tensor = in_floats(checked_tensor(tensor, mask))
+    return tensor.misfit(check_factors("factors", factors, tensor.shape))
 
 
 def als_sweep(
-    factors: Factors, tensor: Array, mask: Array | None = None, *, nonnegative: bool = False
+    factors: Factors, tensor: Any, mask: Any = None, *, nonnegative: bool = False
 ) -> Factors:
     """Solves for each factor in turn, then balances each component's norm over the modes.
 
@@ -48,18 +45,9 @@ def als_sweep(
         >>> bool(result.value < 0.03 * jnp.sum(tensor**2) / 2)
         True
     """
-    tensor, mask = observed_entries(tensor, mask)
-    swept = sweep(
-        check_factors("factors", factors, tensor.shape), tensor, mask, nonnegative
-    ).factors
+    tensor = in_floats(checked_tensor(tensor, mask))
+    swept = sweep(check_factors("factors", factors, tensor.shape), tensor, nonnegative).factors
     return tuple(swept) if isinstance(factors, tuple) else swept
-
-
-def misfit(factors: Factors, tensor: Array, mask: Array | None) -> Array:
-    """`loss` for a tensor whose hidden entries are zero."""
-    model = rebuild(factors, like=tensor)
-    residual = (model if mask is None else mask * model) - tensor
-    return jnp.sum((residual * residual.conj()).real) / 2
 
 
 class Sweep(NamedTuple):
@@ -68,22 +56,24 @@ class Sweep(NamedTuple):
     gain: Array  # about how much the last solve lowered the squared misfit; does not cancel
 
 
-def sweep(factors: Factors, tensor: Array, mask: Array | None, nonnegative: bool) -> Sweep:
-    dtype = jnp.result_type(tensor, *factors)
+def sweep(
+    factors: Factors, tensor: Tensor, nonnegative: bool, ridge: Any = None, guard: Any = None
+) -> Sweep:
+    """Lowers `loss` + ridge · Σ‖factor‖² / 2 + guard · (the squared misfit) · Σ weight² / 2."""
+    dtype = jnp.result_type(tensor.values, *factors)
     factors = [factor.astype(dtype) for factor in factors]
-    contract_data = Contractor(tensor)
-    contract_mask = None if mask is None else Contractor(mask)
+    contract = tensor.contractor()
+    gram_of = gram_product if tensor.mask is None else tensor.row_grams()
+    identity = jnp.eye(factors[0].shape[1], dtype=dtype)
     for mode, old in enumerate(factors):
-        target = contract_data([factor.conj() for factor in factors], mode)
-        if mask is None or contract_mask is None:
-            grams = (matmul(f.T, f.conj()) for m, f in enumerate(factors) if m != mode)
-            gram = functools.reduce(operator.mul, grams)
-        else:
-            gram = _row_grams(factors, mask, contract_mask, mode)
-        factors[mode] = new = (_project_columns if nonnegative else _solve)(old, gram, target)
-    explained = jnp.sum(((2 * target - _times(new, gram)) * new.conj()).real)
+        target, gram = contract([factor.conj() for factor in factors], mode), gram_of(factors, mode)
+        system = gram if ridge is None else gram + ridge * identity
+        if guard is not None:  # only for a tensor of norm 1
+            misfit = jnp.maximum(1 - _explained(old, gram, target), 0)
+            system += guard * misfit * gram_product(factors, mode) * identity
+        factors[mode] = new = (_project_columns if nonnegative else _solve)(old, system, target)
     gain = jnp.sum((_times(new - old, gram) * (new - old).conj()).real)
-    return Sweep(balanced(factors), explained, gain)
+    return Sweep(balanced(factors), _explained(new, gram, target), gain)
 
 
 def balanced(factors: Factors) -> list[Array]:
@@ -94,18 +84,8 @@ def balanced(factors: Factors) -> list[Array]:
     return [factor * ratio[None, :] for factor, ratio in zip(factors, ratios, strict=True)]
 
 
-def _row_grams(factors: Factors, mask: Array, shared: Contractor, mode: int) -> Array:
-    """With missing entries each row of the factor has a Gram matrix of its own."""
-    rank, k = factors[0].shape[1], split_point(mask.shape)
-    work = (math.prod(mask.shape[:k]) + math.prod(mask.shape[k:])) * rank**2
-    if work <= max(mask.size, 2**16):
-        pairs = [(f[:, :, None] * f.conj()[:, None, :]).reshape(len(f), -1) for f in factors]
-        return shared(pairs, mode).reshape(-1, rank, rank)
-
-    def gram_rows(r: Array) -> Array:
-        return Contractor(mask)([f[:, r, None] * f.conj() for f in factors], mode)
-
-    return lax.map(gram_rows, jnp.arange(rank)).swapaxes(0, 1)
+def _explained(factor: Array, gram: Array, target: Array) -> Array:
+    return jnp.sum(((2 * target - _times(factor, gram)) * factor.conj()).real)
 
 
 def _times(factor: Array, gram: Array) -> Array:
@@ -144,4 +124,15 @@ def _project_columns(old: Array, gram: Array, target: Array) -> Array:
         column = factor[:, r] + residual * inverse_or_zero(gram[:, r, r])
         return factor.at[:, r].set(jnp.maximum(column, 0))
 
-    return lax.fori_loop(0, _COLUMN_PASSES * rank, update, old)
+    factor = lax.fori_loop(0, _COLUMN_PASSES * rank, update, old)
+
+    # A zero column would kill its component. A speck in the most promising row costs nothing, and
+    # lets the next modes look for any part of the data that is still too low in the model.
+    pull = target - jnp.sum(factor[:, :, None] * gram, axis=1)
+    others = jnp.sqrt(jnp.max(jnp.diagonal(gram, axis1=1, axis2=2), axis=0))
+    size = jnp.sqrt(jnp.abs(jnp.sum(target * factor))) + jnp.max(jnp.abs(target)) * inverse_or_zero(
+        jnp.max(others)
+    )
+    speck = jnp.finfo(old.dtype).eps ** 2 * size * inverse_or_zero(others)
+    is_best = jnp.arange(len(old))[:, None] == jnp.argmax(pull, axis=0)[None, :]
+    return jnp.where(is_best & ~jnp.any(factor > 0, axis=0, keepdims=True), speck[None, :], factor)

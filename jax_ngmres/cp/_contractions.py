@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec as P
 
-from jax_ngmres._trees.vector import replicated
+from jax_ngmres._trees.vector import matmul, replicated
 
 Factors = Sequence[Array]
 
@@ -56,6 +56,25 @@ def rebuild(factors: Factors, like: Array | None = None) -> Array:
     sharding = None if like is None or replicated(like) is None else jax.typeof(like).sharding
     left, right = _outer(factors[:k]), _outer(factors[k:])
     return jnp.tensordot(left, right, (0, 0), precision="highest", out_sharding=sharding)
+
+
+def gram_product(factors: Factors, but: int | None = None) -> Array:
+    """The inner products of the components, leaving out the mode `but`."""
+    grams = (matmul(f.T, f.conj()) for mode, f in enumerate(factors) if mode != but)
+    return functools.reduce(operator.mul, grams)
+
+
+def terms_at(factors: Factors, coords: Sequence[Array], but: int | None = None) -> Array:
+    """Each component at each of the coordinates, which must be in range."""
+
+    def rows(factor: Array, index: Array) -> Array:
+        sharding = replicated(index) and jax.typeof(index).sharding
+        return factor.at[index].get(
+            mode="promise_in_bounds", wrap_negative_indices=False, out_sharding=sharding
+        )
+
+    pairs = enumerate(zip(factors, coords, strict=True))
+    return functools.reduce(operator.mul, (rows(*pair) for mode, pair in pairs if mode != but))
 
 
 class Contractor:

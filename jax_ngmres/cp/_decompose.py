@@ -7,26 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_ngmres._accelerate.fixed_point import Iteration, find_fixed_point, trace_step
 from jax_ngmres._arguments import checks as check
 from jax_ngmres._arguments.data import as_array
-from jax_ngmres._minimize.entry import pose, solve
-from jax_ngmres._runtime.loops import cond
-from jax_ngmres._runtime.settings import standard_promotion
 from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.monitor import watching
 from jax_ngmres._solve.result import Result
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.leaves import is_traced
 from jax_ngmres.cp import _starts as starts
-from jax_ngmres.cp._als import misfit, sweep
 from jax_ngmres.cp._contractions import Factors
 from jax_ngmres.cp._decomposition import Decomposition
-from jax_ngmres.cp._inputs import check_factors, check_tensor, observed_entries
-from jax_ngmres.methods._classic import Classic
+from jax_ngmres.cp._dense import DenseTensor
+from jax_ngmres.cp._fit import fit
+from jax_ngmres.cp._inputs import Tensor, check_factors, checked_tensor, in_floats
 from jax_ngmres.methods._method import Method
-
-_WINDOW = 10
 
 
 class _Plan(NamedTuple):
@@ -37,13 +31,14 @@ class _Plan(NamedTuple):
 
 
 def decompose(
-    tensor: Array,
+    tensor: Any,
     rank: int,
     *,
     init: Any = "svd",
     key: Array | int | None = None,
     mask: Any = None,
     nonnegative: bool = False,
+    ridge: float = 0.0,
     method: str | Method = "accelerated",
     num_starts: int = 1,
     tol: float | None = None,
@@ -53,17 +48,20 @@ def decompose(
     history: bool = False,
     progress: bool = False,
 ) -> Decomposition:
-    """Fits a sum of `rank` outer products to a dense tensor, by least squares.
+    """Fits a sum of `rank` outer products to a tensor, by least squares.
 
     Args:
         tensor: A real or complex array with 3 or more axes. NaN counts as missing, except
-            under `jit` or `vmap` with no `mask`.
+            under `jit` or `vmap` with no `mask`. Or a sparse one, whose absent entries are zeros:
+            JAX's `BCOO`, SciPy's `coo_array`, pydata's `COO` or pyttb's `sptensor`.
         rank: The number of components.
         init: `"svd"`, `"random"`, a list of factors, or a `(weights, factors)` pair such as a
             TensorLy `CPTensor` or an earlier result.
         key: A JAX key or integer seed for whatever is random. None is seed 0.
-        mask: True or 1 where an entry is observed.
+        mask: True or 1 where an entry is observed. For a sparse tensor, `"stored"` fits the
+            stored entries alone.
         nonnegative: Keep the factors non-negative. Needs `"accelerated"` or `"als"`.
+        ridge: Adds this times Σ‖factor‖² to the squared error, for the tensor scaled to unit norm.
         method: `"accelerated"` is ALS under `accelerate`, `"als"` is plain ALS and `"ngmres"`
             the paper's N-GMRES-ALS. An object from `jax_ngmres.methods` minimises `cp.loss`.
         num_starts: Run from `init` and from `num_starts - 1` random starts, and keep the best.
@@ -83,15 +81,17 @@ def decompose(
         >>> bool(fit.error < 1e-4), [round(float(w), 2) for w in fit.weights]
         (True, [1.0, 1.0, 1.0])
     """
-    tensor, mask = check_tensor(tensor, mask)
+    tensor = checked_tensor(tensor, mask)
     check.fixed_count("rank", rank, 1)
     check.fixed_count("num_starts", num_starts, 1)
     if not isinstance(method, Method):
         check.choice("method", method, ("accelerated", "als", "ngmres"))
-    if nonnegative and (method not in ("accelerated", "als") or jnp.iscomplexobj(tensor)):
+    if nonnegative and (method not in ("accelerated", "als") or jnp.iscomplexobj(tensor.values)):
         raise ValueError("`nonnegative` needs a real tensor and `method` 'accelerated' or 'als'.")
-    if mask is None and _has_nan(tensor):
-        mask = np.ones((1,) * tensor.ndim, bool)
+    if isinstance(tensor, DenseTensor) and tensor.mask is None and _has_nan(tensor.values):
+        tensor = tensor._replace(mask=np.ones((1,) * len(tensor.shape), bool))
+    ridge = check.tolerance("ridge", ridge)
+    penalty = ridge if is_traced(ridge) or ridge else None
     plan = _Plan(int(rank), method, bool(nonnegative), int(num_starts))
     init, key = (
         _checked_init(init, tensor, plan.rank),
@@ -100,7 +100,7 @@ def decompose(
     tol = check.tolerance("tol", tol)
     with watching(progress, None) as (monitor, call):
         options = Options.checked(loss_tol, max_steps, max_evals, history, monitor)
-        return call(_decompose, tensor, mask, init, key, plan, tol, options)
+        return call(_decompose, tensor, init, key, plan, penalty, tol, options)
 
 
 def _has_nan(tensor: Any) -> bool:
@@ -109,7 +109,7 @@ def _has_nan(tensor: Any) -> bool:
         return not is_traced(tensor) and bool(xp.isnan(xp.sum(tensor)))
 
 
-def _checked_init(init: Any, tensor: Array, rank: int) -> Any:
+def _checked_init(init: Any, tensor: Tensor, rank: int) -> Any:
     """A name, or `(weights, factors)`."""
     if isinstance(init, str) or not hasattr(init, "__iter__"):
         check.choice("init", init, ("svd", "random"))
@@ -119,95 +119,48 @@ def _checked_init(init: Any, tensor: Array, rank: int) -> Any:
     if weights is not None and np.shape(weights) != (rank,):
         raise ValueError(f"`init` must have {rank} weights, not shape {np.shape(weights)}.")
     factors = check_factors("init", factors, tensor.shape, rank)
-    if any(map(jnp.iscomplexobj, factors)) and not jnp.iscomplexobj(tensor):
+    if any(map(jnp.iscomplexobj, factors)) and not jnp.iscomplexobj(tensor.values):
         raise ValueError("`init` is complex. Use real factors, or `tensor.astype(complex)`.")
     return None if weights is None else jnp.asarray(as_array("init", weights)), factors
 
 
 def _decompose(
-    tensor: Array,
-    mask: Array | None,
-    init: Any,
-    key: Array,
-    plan: _Plan,
-    tol: Any,
-    options: Options,
+    tensor: Tensor, init: Any, key: Array, plan: _Plan, ridge: Any, tol: Any, options: Options
 ) -> Decomposition:
-    tensor, mask = observed_entries(tensor, mask)
-    tensor, scale = _normalised(tensor)
+    tensor, scale = _normalised(in_floats(tensor))
     data = lax.stop_gradient(tensor)
+    ridge = None if ridge is None else jnp.asarray(ridge, scale.dtype)
     if isinstance(init, str):
         make = starts.svd_start if init == "svd" else starts.random_start
         first = make(data, plan.rank, key, plan.nonnegative)
     else:
         first = starts.given_start(init[0], init[1], data, scale)
-
+        first = starts.revived(starts.turned_positive(first) if plan.nonnegative else first)
     first = [jnp.nan_to_num(factor, posinf=0, neginf=0) for factor in first]
 
-    def fit(start: Factors) -> Decomposition:
-        result = _fit(start, tensor, mask, plan, tol, options)
-        return _tidied(result, 2 * misfit(result.params, tensor, mask), scale)
+    def fit_from(start: Factors) -> Decomposition:
+        result = fit(start, tensor, plan.method, plan.nonnegative, ridge, tol, options)
+        return _tidied(result, 2 * tensor.misfit(result.params), scale)
 
     if plan.num_starts == 1:
-        return fit(first)
+        return fit_from(first)
     keys = jax.random.split(key, plan.num_starts - 1)
     rest = jax.vmap(lambda key: starts.random_start(data, plan.rank, key, plan.nonnegative))(keys)
     # One after another: in a batch all would wait for the slowest, each with its own workspace.
-    fits = lax.map(fit, [jnp.concatenate([a[None], b]) for a, b in zip(first, rest, strict=True)])
+    fits = lax.map(
+        fit_from, [jnp.concatenate([a[None], b]) for a, b in zip(first, rest, strict=True)]
+    )
     best = jnp.argmin(jnp.nan_to_num(fits.error, nan=jnp.inf))
     return jax.tree.map(lambda leaf: leaf[best], fits)
 
 
-def _normalised(tensor: Array) -> tuple[Array, Array]:
+def _normalised(tensor: Tensor) -> tuple[Tensor, Array]:
     """The tensor at unit norm, and what it was divided by. Its squares may not be representable."""
-    peak = lax.stop_gradient(vec.largest([tensor]))
+    peak = lax.stop_gradient(vec.largest([tensor.values]))
     peak = jnp.where((peak > 0) & jnp.isfinite(peak), peak, 1)
-    squares = jnp.sum(jnp.abs(tensor / peak) ** 2)
+    squares = jnp.sum(jnp.abs(tensor.values / peak) ** 2)
     scale = peak * jnp.sqrt(jnp.where((squares > 0) & jnp.isfinite(squares), squares, 1))
-    return tensor / scale, scale
-
-
-def _fit(
-    start: Factors, tensor: Array, mask: Array | None, plan: _Plan, tol: Any, options: Options
-) -> Result:
-    method, eps = plan.method, float(jnp.finfo(tensor.dtype).eps)
-    if method == "ngmres":
-        method = Classic(_sweep)
-    if isinstance(method, Method):
-        return solve(
-            pose(_misfit, start, (tensor, mask), None, method, packed=True), tol, options, None
-        )
-    total = jnp.sum(jnp.abs(tensor) ** 2)
-
-    @standard_promotion()
-    def advance(factors: Factors) -> tuple[Factors, Array]:
-        factors, explained, gain = sweep(factors, tensor, mask, plan.nonnegative)
-        # The sweep gives the misfit for free, but only to about eps. Measure it when that matters.
-        squared = total - explained
-        blind = (jnp.minimum(gain, squared) < 100 * eps) & (squared < 0.1)
-        return factors, cond(blind, lambda: misfit(factors, tensor, mask), lambda: squared / 2)
-
-    iteration = Iteration(
-        trace_step(advance, start, True),
-        value=None,
-        window=_WINDOW if method == "accelerated" else 0,
-        is_ours=True,
-        warm_up=10,  # the first sweeps choose the basin; extrapolating them gains nothing
-        noise_level=eps ** (1 / 3),  # ill-conditioned solves jitter where the fit cannot feel it
-        least_value=(4 * eps) ** 2 / 2,
-    )
-    return find_fixed_point(iteration, start, tol, options)
-
-
-# These are ours, though they are traced as a user's functions are.
-@standard_promotion()
-def _misfit(factors: Factors, tensor: Array, mask: Array | None) -> Array:
-    return misfit(factors, tensor, mask)
-
-
-@standard_promotion()
-def _sweep(factors: Factors, tensor: Array, mask: Array | None) -> Factors:
-    return sweep(factors, tensor, mask, False).factors
+    return tensor._replace(values=tensor.values / scale), scale
 
 
 def _tidied(result: Result, squared_error: Array, scale: Array) -> Decomposition:

@@ -6,17 +6,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jax_ngmres._solve.history import History
 from jax_ngmres._solve.result import Asked, Outcome, as_pytree
-from jax_ngmres.cp._contractions import rebuild
+from jax_ngmres._trees.vector import matmul
+from jax_ngmres.cp._contractions import rebuild, terms_at
+from jax_ngmres.cp._inputs import checked_coords
 
 
 @as_pytree
 @dataclasses.dataclass(frozen=True, repr=False)
 class Decomposition(Outcome):
-    """A fitted CP model. It unpacks as `weights, factors`, the pair that TensorLy takes.
+    """A fitted CP model. It unpacks as `weights, factors`.
 
     Attributes:
         weights: The size of each component, largest first.
@@ -50,6 +53,41 @@ class Decomposition(Outcome):
         if self.weights.ndim > 1:
             return jax.vmap(Decomposition.to_tensor)(self)
         return rebuild([self.factors[0] * jnp.expand_dims(self.weights, 0), *self.factors[1:]])
+
+    def at(self, coords: Any) -> Array:
+        """The model at some entries, without forming the rest.
+
+        Args:
+            coords: A tuple with an array of indices for each mode, as `np.nonzero` gives, or an
+                array whose last axis is over the modes. Under `jit`, one out of range gives NaN.
+
+        Example:
+            >>> fit = ng.cp.decompose(jnp.ones((2, 2, 4)), rank=1)
+            >>> fit.at([[0, 1, 3], [1, 1, 0]]).round(3).tolist()
+            [1.0, 1.0]
+        """
+        if self.weights.ndim > 1:
+            return jax.vmap(lambda fit: fit.at(coords))(self)
+        indices, inside = checked_coords(coords, [len(factor) for factor in self.factors])
+        terms = terms_at(self.factors, [jnp.where(inside, i, 0).ravel() for i in indices])
+        values = matmul(terms, self.weights.astype(terms.dtype)).reshape(inside.shape)
+        return jnp.where(inside, values, jnp.nan)
+
+    def to_tensorly(self) -> Any:
+        """The model as TensorLy's `CPTensor`, on that package's current backend.
+
+        Example:
+            >>> ng.cp.decompose(jnp.ones((2, 2, 4)), rank=1).to_tensorly().shape
+            (2, 2, 4)
+        """
+        import tensorly  # an extra
+
+        weights, *factors = (tensorly.tensor(np.array(x)) for x in (self.weights, *self.factors))
+        return tensorly.cp_tensor.CPTensor((weights, factors))
+
+    @property
+    def _subject(self) -> str:
+        return "tensor" if self._fixed_point else "minimum"
 
     @property
     def _dtype(self) -> Any:

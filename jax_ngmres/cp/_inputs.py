@@ -3,16 +3,43 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jax_ngmres._arguments.data import as_array
 from jax_ngmres._trees.leaves import is_traced
+from jax_ngmres.cp._dense import DenseTensor
+from jax_ngmres.cp._sparse import SparseTensor
+from jax_ngmres.cp._sparse_inputs import checked_sparse, is_sparse
+
+Tensor = DenseTensor | SparseTensor
 
 
-def check_tensor(tensor: Any, mask: Any) -> tuple[Any, Any]:
-    """Both as arrays. A NumPy masked array brings its own mask."""
+def checked_tensor(tensor: Any, mask: Any) -> Tensor:
+    """With the user's own dtypes and hidden values: see `in_floats`."""
+    stored_only = isinstance(mask, str) and mask == "stored"
+    if not is_sparse(tensor):
+        if isinstance(mask, str):
+            raise ValueError(f"A dense `tensor` takes an array as `mask`, not {mask!r}.")
+        return _checked_dense(tensor, mask)
+    if mask is not None and not stored_only:
+        raise ValueError('With a sparse `tensor`, `mask` must be None or "stored".')
+    _check_shape(tensor.shape)
+    return checked_sparse(tensor, stored_only)
+
+
+def _check_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) < 3 or 0 in shape:
+        raise ValueError(
+            f"`tensor` must have 3 or more non-empty axes, not shape {shape}. "
+            f"For a matrix use `jnp.linalg.svd`."
+        )
+
+
+def _checked_dense(tensor: Any, mask: Any) -> DenseTensor:
+    """A NumPy masked array brings its own mask."""
     if isinstance(mask, np.ma.MaskedArray):
         mask = mask.filled(0)
     if isinstance(tensor, np.ma.MaskedArray):
@@ -20,12 +47,8 @@ def check_tensor(tensor: Any, mask: Any) -> tuple[Any, Any]:
         tensor, mask = tensor.filled(0), visible if mask is None else visible * mask
     tensor = as_array("tensor", tensor)
     if not (jnp.issubdtype(tensor.dtype, jnp.number) or tensor.dtype == bool):
-        raise TypeError(f"`tensor` must be a dense array of numbers, not of {tensor.dtype}.")
-    if tensor.ndim < 3 or tensor.size == 0:
-        raise ValueError(
-            f"`tensor` must have 3 or more non-empty axes, not shape {tensor.shape}. "
-            f"For a matrix use `jnp.linalg.svd`."
-        )
+        raise TypeError(f"`tensor` must be an array of numbers, not of {tensor.dtype}.")
+    _check_shape(tensor.shape)
     if mask is not None:
         mask = as_array("mask", mask)
         if mask.ndim != tensor.ndim or any(
@@ -38,19 +61,22 @@ def check_tensor(tensor: Any, mask: Any) -> tuple[Any, Any]:
             raise ValueError("`mask` must hold only 1 or True (observed) and 0 or False (hidden).")
     if isinstance(tensor, np.ndarray) and tensor.dtype.kind in "iu":
         tensor = tensor.astype(float)  # JAX would wrap 64-bit integers to 32
-    return tensor, mask
+    return DenseTensor(tensor, mask)
 
 
-def observed_entries(tensor: Any, mask: Any) -> tuple[Array, Array | None]:
-    """The tensor in floats with zeros where it is hidden or NaN, and the mask in floats."""
-    tensor, mask = check_tensor(tensor, mask)
-    tensor = jnp.asarray(tensor)
-    inexact = jnp.issubdtype(tensor.dtype, jnp.inexact)
-    tensor = tensor.astype(jnp.promote_types(tensor.dtype, jnp.float32) if inexact else float)
-    if mask is None:
-        return tensor, None
-    observed = (mask != 0) & ~jnp.isnan(tensor)
-    return jnp.where(observed, tensor, 0), observed.astype(tensor.real.dtype)
+def in_floats(tensor: Tensor) -> Tensor:
+    """With zeros where it is hidden or NaN, and its mask in floats too."""
+    values = jnp.asarray(tensor.values)
+    inexact = jnp.issubdtype(values.dtype, jnp.inexact)
+    values = values.astype(jnp.promote_types(values.dtype, jnp.float32) if inexact else float)
+    tensor = jax.tree.map(jnp.asarray, tensor._replace(values=values))
+    if tensor.mask is None:
+        return tensor
+    observed = tensor.mask != 0
+    if isinstance(tensor, DenseTensor):  # the NaN of a sparse tensor is a fault, and must show
+        observed &= ~jnp.isnan(values)
+        values = jnp.where(observed, values, 0)
+    return tensor._replace(values=values, mask=observed.astype(values.real.dtype))
 
 
 def check_factors(
@@ -68,3 +94,21 @@ def check_factors(
             f"not {shapes or type(factors).__name__}."
         )
     return [jnp.asarray(factor) for factor in factors]
+
+
+def checked_coords(coords: Any, shape: Sequence[int]) -> tuple[list[Any], Any]:
+    """The indices for each mode, all of one shape, and whether each entry is in range."""
+    xp: Any = jnp if any(map(is_traced, jax.tree.leaves(coords, lambda x: type(x) is list))) else np
+    if type(coords) is tuple:
+        indices = list(xp.broadcast_arrays(*map(xp.asarray, coords)))
+    else:
+        indices = list(xp.moveaxis(xp.atleast_1d(xp.asarray(coords)), -1, 0))
+    if len(indices) != len(shape) or any(i.dtype.kind not in "iu" for i in indices):
+        raise ValueError(
+            f"`coords` must be integers for {len(shape)} modes: a tuple with an array for each, or "
+            f"an array with a last axis of that length."
+        )
+    inside = xp.stack([(i >= 0) & (i < n) for i, n in zip(indices, shape, strict=True)]).all(axis=0)
+    if xp is np and not inside.all():
+        raise ValueError(f"`coords` are out of range for the shape {tuple(shape)}.")
+    return indices, inside

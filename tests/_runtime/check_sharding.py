@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.experimental.sparse import BCOO
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jax_ngmres as ng
@@ -307,3 +308,15 @@ def test_a_dense_matrix_is_split_by_rows(shard):
         np.testing.assert_allclose(result.params["w"], 1, atol=1e-8)
         if options:
             assert result.state.memory.inverse.matrix.addressable_shards[0].data.shape == (9, 36)
+
+
+@pytest.mark.parametrize("mask", [None, "stored"])
+def test_sharded_entries_of_a_sparse_tensor(shard, mask):
+    dense = np.einsum("ir,jr,kr->ijk", *np.random.default_rng(0).normal(size=(3, 16, 2)))
+    coords = np.argwhere(dense)
+    tensor = BCOO((shard(dense.ravel(), "d"), shard(coords, "d")), shape=dense.shape)
+    fit = ng.cp.decompose(tensor, 2, mask=mask)
+    np.testing.assert_allclose(fit.at(coords), dense.ravel(), atol=1e-7)
+    tensor.unique_indices = True
+    fit, _ = run_and_inspect(lambda tensor: ng.cp.decompose(tensor, 2, mask=mask), tensor)
+    assert fit.success
