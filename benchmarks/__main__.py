@@ -15,6 +15,7 @@ SUITES = (
     "pinns",
     "fixed_points",
     "tensors",
+    "sparse_tensors",
     "training",
 )
 

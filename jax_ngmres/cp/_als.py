@@ -124,15 +124,18 @@ def _project_columns(old: Array, gram: Array, target: Array) -> Array:
         column = factor[:, r] + residual * inverse_or_zero(gram[:, r, r])
         return factor.at[:, r].set(jnp.maximum(column, 0))
 
-    factor = lax.fori_loop(0, _COLUMN_PASSES * rank, update, old)
+    return _kept_alive(lax.fori_loop(0, _COLUMN_PASSES * rank, update, old), gram, target)
 
-    # A zero column would kill its component. A speck in the most promising row costs nothing, and
-    # lets the next modes look for any part of the data that is still too low in the model.
+
+def _kept_alive(factor: Array, gram: Array, target: Array) -> Array:
+    """A zero column would kill its component, and gets a speck in its most promising row.
+
+    That costs nothing, and lets the next modes look for any data that the model leaves too low.
+    """
     pull = target - jnp.sum(factor[:, :, None] * gram, axis=1)
-    others = jnp.sqrt(jnp.max(jnp.diagonal(gram, axis1=1, axis2=2), axis=0))
-    size = jnp.sqrt(jnp.abs(jnp.sum(target * factor))) + jnp.max(jnp.abs(target)) * inverse_or_zero(
-        jnp.max(others)
-    )
-    speck = jnp.finfo(old.dtype).eps ** 2 * size * inverse_or_zero(others)
-    is_best = jnp.arange(len(old))[:, None] == jnp.argmax(pull, axis=0)[None, :]
-    return jnp.where(is_best & ~jnp.any(factor > 0, axis=0, keepdims=True), speck[None, :], factor)
+    others = jnp.sqrt(jnp.max(jnp.diagonal(gram, axis1=1, axis2=2), axis=0, keepdims=True))
+    model = jnp.sqrt(jnp.abs(jnp.sum(target * factor)))
+    speck = jnp.finfo(factor.dtype).eps * model * inverse_or_zero(others)
+    is_dead = jnp.max(factor, axis=0, keepdims=True) < speck / 2
+    is_best = jnp.arange(len(factor))[:, None] == jnp.argmax(pull, axis=0, keepdims=True)
+    return jnp.where(is_dead, is_best * speck, factor)

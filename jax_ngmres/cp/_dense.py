@@ -4,11 +4,10 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_ngmres._trees.vector import matmul
+from jax_ngmres._trees.vector import matmul, scrambled
 from jax_ngmres.cp._contractions import Contractor, Factors, contract, rebuild, split_point
 
 # Of the factors and a mode. It is called for each mode in turn, as each factor is replaced.
@@ -62,10 +61,10 @@ class DenseTensor(NamedTuple):
 
         return grams
 
-    def leading_vectors(self, noise: Factors, key: Array) -> list[Array]:
+    def leading_vectors(self, noise: Factors) -> list[Array]:
         """Each unfolding's singular vectors, up to as many as `noise` has columns."""
         rank = noise[0].shape[1]
-        return [_singular_vectors(self.values, mode, rank, key) for mode in range(len(noise))]
+        return [_singular_vectors(self.values, mode, rank) for mode in range(len(noise))]
 
 
 def grams_by_column(contract_mask: Callable[[Factors], Array], factors: Factors) -> Array:
@@ -77,7 +76,7 @@ def grams_by_column(contract_mask: Callable[[Factors], Array], factors: Factors)
     return lax.map(column, jnp.arange(factors[0].shape[1])).swapaxes(0, 1)
 
 
-def _singular_vectors(tensor: Array, mode: int, rank: int, key: Array) -> Array:
+def _singular_vectors(tensor: Array, mode: int, rank: int) -> Array:
     length, others = tensor.shape[mode], [m for m in range(tensor.ndim) if m != mode]
     count = min(rank, length, tensor.size // length)
     if length <= _SHORT_MODE or 16 * length**2 <= min(tensor.size, 2**22):
@@ -85,7 +84,7 @@ def _singular_vectors(tensor: Array, mode: int, rank: int, key: Array) -> Array:
     else:
         # The Gram matrix of a long mode could dwarf the tensor: iterate on a thin basis.
         width = min(rank + _OVERSAMPLING, length, tensor.size // length)
-        basis = jax.random.normal(key, (length, width), tensor.dtype)
+        basis = scrambled(jnp.zeros((length, width), tensor.real.dtype), 0).astype(tensor.dtype)
         rest = range(1, tensor.ndim)
         projected = contract(basis.conj(), tensor, ([0], [mode]))
         for _ in range(2):

@@ -65,7 +65,7 @@ class SparseTensor:
             lambda pairs: self._contracted(self.mask, pairs, mode), factors
         )
 
-    def leading_vectors(self, noise: Factors, key: Array) -> list[Array]:
+    def leading_vectors(self, noise: Factors) -> list[Array]:
         """An unfolding's columns cannot be told apart without sorting. These come near enough."""
 
         def sweep(_: Array, factors: list[Array]) -> list[Array]:

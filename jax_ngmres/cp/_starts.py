@@ -26,7 +26,7 @@ def svd_start(tensor: Tensor, rank: int, key: Array, nonnegative: bool) -> list[
     A trace of noise keeps ALS off the saddles that exactly orthogonal columns can sit on.
     """
     factors, noises = [], random_start(tensor, rank, key, nonnegative)
-    for noise, vectors in zip(noises, tensor.leading_vectors(noises, key), strict=True):
+    for noise, vectors in zip(noises, tensor.leading_vectors(noises), strict=True):
         vectors *= jnp.where(jnp.sum(vectors.real, axis=0, keepdims=True) < 0, -1, 1)
         count = vectors.shape[1]
         leading = (jnp.abs(vectors) if nonnegative else vectors) + 1e-3 * noise[:, :count]

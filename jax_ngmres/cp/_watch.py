@@ -26,7 +26,9 @@ from jax_ngmres.methods._method import Step
 FREE, RESEEDED, GUARDED = range(3)  # a stage, modulo 3
 _ROUNDS = 4
 
-_SWELLING = 0.5  # added to the hidden entries' mean square, where the observed ones' is 1
+# The hidden entries' mean square, over the observed ones' and then over the guarded fit's. A first
+# false alarm costs only time.
+_FIRST_SWELLING, _SWELLING = 1.5, 2
 _AT_REST = 1e-4  # the residual, as a share of the factors' largest entry
 _LARGE, _GROWTH = 4, 1.5  # of a weight: only one that others cancel can be above 1
 _LEAST_GAIN = 1e-4  # of the squared error, while a large weight grows by that factor
@@ -51,7 +53,7 @@ class Watch(Rule):
     def first_memo(self, point: Point) -> Marks:
         one = jnp.ones_like(point.error)
         guarded = None if self.share is None else point._replace(value=jnp.inf * one)
-        return Marks(_LARGE / _GROWTH * one, jnp.inf * one, (1 + _SWELLING) * one, guarded)
+        return Marks(_LARGE / _GROWTH * one, jnp.inf * one, _FIRST_SWELLING * one, guarded)
 
     def knowing(self, memo: Marks) -> "Watch":
         return dataclasses.replace(self, marks=memo)
@@ -104,7 +106,7 @@ class Watch(Rule):
         point = point._replace(aux=[jnp.maximum(stage + 1, GUARDED)], value=top)
         records = run.state.records._replace(least_value=top, idle_for=jnp.int32(0))
         state = State(point, None, self.method._init(objective, point), records)
-        limit = jnp.maximum(hidden, 1) + _SWELLING
+        limit = _SWELLING * jnp.maximum(hidden, 1)
         return run._replace(
             state=state, memo=self.first_memo(point)._replace(most_hidden=limit, guarded=best)
         )

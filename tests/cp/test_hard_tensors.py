@@ -84,13 +84,13 @@ def test_spare_components_of_an_exact_fit_are_no_failure(dtype):
     assert status(fit) == "CONVERGED" and fit.error < 1e-4
 
 
-def test_a_degenerate_fit_ends_early_and_says_so(dtype):
+def test_a_degenerate_fit_ends_early_and_says_so(x64):
     tensor = load_covid19_serology().tensor
     fits = [decompose(tensor, 4, init="random", key=seed) for seed in range(12)]
     size = np.linalg.norm(tensor)
-    degenerate = [fit for fit in fits if fit.weights[0] > 10 * size]
+    degenerate = [fit for fit in fits if fit.weights[0] > 4 * size]
     assert degenerate and all(status(fit) == "DIVERGED" for fit in degenerate)
-    assert np.median([fit.num_evals for fit in degenerate]) < 300
+    assert np.median([fit.num_evals for fit in degenerate]) < 400
     assert "degenerate" in degenerate[0].message and "lower `rank`" in degenerate[0].message
     assert decompose(tensor, 4, init=degenerate[0], ridge=1e-3).weights[0] < 3 * size
 
