@@ -19,7 +19,8 @@ from jax_ngmres._trees.leaves import PyTree
 from jax_ngmres._trees.vector import Vector
 from jax_ngmres.methods._method import Step
 
-_LEAST_RESPONSE, _MOST_RESPONSE = 0.25, 16  # recombination alone copes with an overshoot of 16
+_MOST_RESPONSE = 16  # of a step that is left whole, since recombination alone copes with that
+_LEAST_RESPONSE = 0.25  # of a damped one, which is kept within that factor of 1
 _MOST_CHANGE = 100  # of the share at one time, since far out a step may be far from linear
 _LEAST_SHARE = 1e-30
 
@@ -63,11 +64,13 @@ class Damped:
         again = old._replace(x=layout.round(vec.add(z, move)), grad=move)
         new_share = jnp.where(factor >= 1 / share, 1, share * factor)
         pace = Pace.at(again)._replace(share=new_share, rise=kept.pace.rise)
+        # The overshoot that is taken back must not count as distance travelled.
+        undone = vec.scale(~is_first, vec.subtract(again.x, old.x))
 
         changes = factor != 1
         point, momentum, plan, pace = vec.select(
             changes,
-            (again, memory.momentum, jnp.int32(VERIFY), pace),
+            (again, vec.add(memory.momentum, undone), jnp.int32(VERIFY), pace),
             (step.point, kept.momentum, kept.plan, kept.pace),
         )
         # A new share counts as a step, so that the budget bounds them, but proves nothing.
@@ -87,7 +90,8 @@ class Damped:
         change = vec.subtract(step.point.residual, old.residual)
         response, is_plain = vec.norm(change) / size, (step.length == 0) & (size > 0)
         # Along the residual only, since entries in different units may pass on any multiple.
-        too_long = response * abs(vec.cosine(change, old.residual)) > _MOST_RESPONSE
+        along = response * abs(vec.cosine(change, old.residual))
+        too_long = along > jnp.where(share < 1, 1 / _LEAST_RESPONSE, _MOST_RESPONSE)
         if self.inner.has_loss:
             too_long &= ~(step.point.value <= old.value)
         # Left too short, the step would seem to have converged anywhere.

@@ -60,10 +60,12 @@ class Pace(NamedTuple):
         return trial.new.value - trial.old.value <= noise + 2 * self.rise * trial.worth
 
     def after(self, trial: Trial, accepted: Array, plain: Array, noise: Array | None) -> "Pace":
-        # A model that has proved exact can be trusted much further at once; a poor one, no further.
+        # A model that has proved exact can be trusted much further at once; a poor one, no further
+        # than a new one.
         misfit = self._misfit(trial)
         growth = jnp.fmax(jnp.sqrt(vec.norm(trial.old.residual) / misfit), _LEAST_GROWTH)
-        growth = jnp.where(misfit < self.recent, growth, 1)
+        recovery = jnp.clip(_FIRST_HORIZON / self.horizon, 1, 2)
+        growth = jnp.where(misfit < self.recent, growth, recovery)
         longer = jnp.minimum(self.horizon * growth, _LONGEST_HORIZON)
         shorter = jnp.maximum(jnp.minimum(self.horizon, trial.worth) / 2, 1)
         horizon = jnp.where(plain, self.horizon, jnp.where(accepted, longer, shorter))

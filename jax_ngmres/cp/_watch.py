@@ -31,7 +31,7 @@ _ROUNDS = 4
 _FIRST_SWELLING, _SWELLING = 1.5, 2
 _AT_REST = 1e-4  # the residual, as a share of the factors' largest entry
 _LARGE, _GROWTH = 4, 1.5  # of a weight: only one that others cancel can be above 1
-_LEAST_GAIN = 1e-4  # of the squared error, while a large weight grows by that factor
+_LEAST_GAIN = 1e-5  # of the squared error, while a large weight grows by that factor
 
 
 class Marks(NamedTuple):

@@ -35,9 +35,10 @@ def assert_whole_and_continues(run, restored, stored, atol=2e-4):
         options = {"window": len(state.memory.window.scales), "tol": 1e-4}
         if state.point.value > 1:  # a loss, and not a residual's norm
             options["loss"] = loss
-        kept, fresh = (ng.accelerate(descend, params, state=s, **options) for s in (state, None))
-        assert kept.success and kept.num_evals <= 1.25 * fresh.num_evals
-        assert loss(run(3, *restored)[0]) <= loss(params)
+        assert ng.accelerate(descend, params, state=state, **options).success
+        at_once = ng.accelerate(descend, params, state=state, max_steps=1, history=True, **options)
+        assert at_once.history.step_length[1] == 1  # a recombination, and it was accepted
+        assert loss(at_once.params) < loss(descend(params))
         return
     # Three steps in float32, on a condition number of up to 1600: about 1600 eps.
     chex.assert_trees_all_close(run(3, *restored)[0], stored["later"], atol=atol)

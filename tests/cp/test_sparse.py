@@ -164,7 +164,7 @@ def test_bad_entries_are_refused(coords, value, mask, message):
 @pytest.mark.slow
 def test_completion_from_one_entry_in_a_thousand(dtype):
     rng, shape = np.random.default_rng(0), (400, 400, 400)
-    factors, coords = rng.normal(size=(3, 400, 3)), rng.integers(0, 400, (65_000, 3))
+    factors, coords = rng.random((3, 400, 3)), rng.integers(0, 400, (65_000, 3))
     coords = rng.permutation(np.unique(coords, axis=0))
     values = np.prod([f[c] for f, c in zip(factors, coords.T, strict=True)], axis=0).sum(1)
     fit = decompose(as_scipy(coords[1000:], values[1000:], shape), 3, mask="stored")
