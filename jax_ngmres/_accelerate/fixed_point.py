@@ -161,8 +161,8 @@ def _first_state(
         value = program(objective.layout.unpack(objective.shown(x)), lax.stop_gradient(constants))
     unchanged = resume.same_value(objective, x, value, stored.point)
     unchanged &= point.finite & (point.error <= 10 * stored.point.error)
-    pace = stored.memory.pace or Pace.at(stored.point)  # a pickle of format 1 has none
-    way = vec.norm(stored.memory.momentum)
+    # Format 1 has no pace, and `upgrade_state` gives it a blank one.
+    pace, way = stored.memory.pace or Pace.at(stored.point), vec.norm(stored.memory.momentum)
     pace = pace._replace(farthest=jnp.where(pace.farthest == 0, way, pace.farthest))
     point = damped(objective.layout, x, point, jnp.where(point.finite, pace.share, 1))
     fresh = start(objective, method, vec.select(unchanged, stored.point, point))

@@ -28,32 +28,43 @@ def as_unknowns(params: PyTree, carries_integers: bool = False) -> PyTree:
         else leaf
         for path, leaf in zip(paths, leaves, strict=True)
     ]
-    all_integer = not any(map(is_free, leaves))
-    for i, (path, leaf) in enumerate(zip(paths, leaves, strict=True)):
-        is_number = type(leaf) is int or isinstance(leaf, np.integer)
-        if all_integer and (
-            is_number or (is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer))
-        ):
-            leaves[i] = leaf.astype(float) if is_array(leaf) else np.asarray(leaf, float)
-        elif is_number:
-            parent = _node_at(params, path[:-1])
-            siblings = jax.tree.leaves(parent)
-            among_numbers = all(map(_is_number, siblings))
-            if among_numbers and type(parent) in (list, tuple):
-                leaves[i] = np.asarray(leaf, float)
-                continue
-            # A record of numbers is a start; one with arrays, or that can be called, is a model.
-            is_slip = among_numbers and not callable(parent) and any(map(_is_float, siblings))
-            if type(leaf) is int:
-                is_slip |= not isinstance(path[-1], GetAttrKey)
-            if is_slip and (type(leaf) is int or not carries_integers):
-                raise TypeError(
-                    f"`params{keystr(path)}` is the integer {leaf} among floats. Write {leaf}.0 to "
-                    f"solve for it, or move it to `args` to keep it fixed."
-                )
+    if any(map(is_free, leaves)):
+        leaves = [
+            _beside_floats(params, path, leaf, carries_integers) if _is_integer(leaf) else leaf
+            for path, leaf in zip(paths, leaves, strict=True)
+        ]
+    else:
+        leaves = list(map(_as_float, leaves))
     if not any(map(is_free, leaves)):
         raise ValueError("`params` holds nothing to solve for. Pass a pytree with a float array.")
     return jax.tree.unflatten(treedef, leaves)
+
+
+def _as_float(leaf: Any) -> Any:
+    if is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer):
+        return leaf.astype(float)
+    return np.asarray(leaf, float) if _is_integer(leaf) else leaf
+
+
+def _beside_floats(params: PyTree, path: tuple[Any, ...], integer: Any, may_count: bool) -> Any:
+    """An unknown in a list of numbers, an error where it may be a slip, and otherwise itself."""
+    parent = _node_at(params, path[:-1])
+    siblings = jax.tree.leaves(parent)
+    among_numbers = all(map(_is_number, siblings))
+    if among_numbers and type(parent) in (list, tuple):
+        return np.asarray(integer, float)
+    # A record of numbers is a start; one with arrays, or that can be called, is a model.
+    in_record = among_numbers and not callable(parent) and any(map(_is_float, siblings))
+    if type(integer) is int:
+        is_slip = in_record or not isinstance(path[-1], GetAttrKey)
+    else:
+        is_slip = in_record and not may_count
+    if is_slip:
+        raise TypeError(
+            f"`params{keystr(path)}` is the integer {integer} among floats. Write {integer}.0 to "
+            f"solve for it, or move it to `args` to keep it fixed."
+        )
+    return integer
 
 
 def _node_at(tree: PyTree, path: tuple[Any, ...]) -> Any:
@@ -61,6 +72,10 @@ def _node_at(tree: PyTree, path: tuple[Any, ...]) -> Any:
         children = jax.tree.leaves_with_path(tree, is_leaf=lambda node, top=tree: node is not top)
         tree = dict(children)[key,]
     return tree
+
+
+def _is_integer(leaf: Any) -> bool:
+    return type(leaf) is int or isinstance(leaf, np.integer)
 
 
 def _is_number(leaf: Any) -> bool:

@@ -24,6 +24,7 @@ from jax_ngmres._problem.from_loss import (
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._runtime import varying
 from jax_ngmres._runtime.closure import Closed
+from jax_ngmres._runtime.lanes import in_turn
 from jax_ngmres._runtime.merging.switch import merged
 from jax_ngmres._solve import resume
 from jax_ngmres._solve.derivatives import with_bounded_derivatives, with_implicit_derivatives
@@ -164,9 +165,12 @@ def solve(problem: Posed, tol: jax.Array | None, options: Options, stored: State
         if stored is not None:
             unchanged = resume.same_value(objective, inside, state.point.value, stored.point)
             state = resume.resumed(objective, method, state, stored, unchanged)
-        return drive(objective, method, rule_for(tol, method, inside), state, options)
+        working = method._for_size(layout.size)
+        state = state._replace(memory=working._fitted(state.memory))
+        run = drive(objective, working, rule_for(tol, working, inside), state, options)
+        return run._replace(state=run.state._replace(memory=method._fitted(run.state.memory)))
 
-    run = merged(run_to_the_end)
+    run = in_turn(lambda: merged(run_to_the_end), loss.program.jaxpr)
     diagonal = method._diagonal(run.state.memory, x)
     units = vec.each(jnp.ones_like, x) if diagonal is None else vec.each(jnp.sqrt, diagonal)
     at = functools.partial(evaluate, loss.program, layout)

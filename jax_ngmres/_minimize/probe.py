@@ -99,7 +99,8 @@ def examine(objective: Objective, centre: Point, floor: Floor, wanted: Array) ->
         if not spans(layout):
             fall = objective.fall(point.value)
             is_lost |= (index == _NUDGES) & (fall * layout.eps > _CLEAR * walls)
-        gain = jnp.fmax(found.gain, _gain(point, slope, pair.curvature, is_lost, noise, layout.eps))
+        gain = _gain(point, slope, pair.curvature, is_lost, noise, layout.eps)
+        gain = vec.select(gain > found.gain, gain, found.gain)  # and not if it is NaN
         return index + 1, Findings(secants, noise, gain, steepness, recedes)
 
     secants = Secants.empty(centre, _num_stored(layout))
@@ -109,7 +110,7 @@ def examine(objective: Objective, centre: Point, floor: Floor, wanted: Array) ->
     secants = secants._replace(s=rows, y=rows, diagonal=unknown)
     noise, zero = objective.noise(centre.value).astype(layout.dtype), jnp.zeros((), layout.dtype)
     blank = Findings(secants, noise, zero, zero, jnp.bool_(False))
-    limit = jnp.where(wanted, num_probes(layout), 0)
+    limit = num_probes(layout) * wanted
     return rare_loop(lambda carry: carry[0] < limit, probe, (jnp.int32(0), blank))[1]
 
 
@@ -160,8 +161,8 @@ def _curvatures(
 
     def inverse(length: Array, change: Array) -> Array:
         # An entry that was not moved is next moved until its slope alone would be felt.
-        length = jnp.where(length > 0, length, _CLEAR * found.noise / change)
-        return jnp.clip(length / change, limits.tiny, limits.max)
+        length = vec.select(length > 0, length, _CLEAR * found.noise / change)
+        return lax.clamp(limits.tiny, length / change, limits.max)
 
     changes = vec.each(change, nudge.y, point.grad, least, found.secants.diagonal)
     ratios = vec.each(jnp.divide, point.grad, changes)
@@ -175,10 +176,10 @@ def _gain(
     """By a Newton step along a move, which ends when it has doubled the parameters."""
     slope, curvature, loss = abs(slope), abs(curvature), abs(point.value).astype(slope.dtype)
     doubling = slope / eps**0.5
-    newton = jnp.fmin(slope * (slope / curvature) / 2, doubling)
+    newton = slope * (slope / curvature) / 2
     # Without a curvature, a slope that would take a tenth off the loss counts in full.
     runs_on = is_lost & (doubling > loss / 10) & (loss > _CLEAR * noise)
-    return jnp.where(runs_on, doubling, newton)
+    return vec.select((newton < doubling) & ~runs_on, newton, doubling)
 
 
 def _tied(constant: T, to: Any) -> T:
@@ -194,4 +195,4 @@ def _num_stored(layout: Layout) -> int:
 def _pattern(x: Array, index: Array) -> Array:
     """The multiple of its length by which each entry moves in nudge `index`."""
     irregular = (1 - 2 * index).astype(x.dtype) * vec.scrambled(x, seed=index >> 1)
-    return jnp.where(index == _NUDGES - 1, 1 - 2 * (x < 0).astype(x.dtype), irregular)
+    return vec.select(index == _NUDGES - 1, 1 - 2 * (x < 0).astype(x.dtype), irregular)

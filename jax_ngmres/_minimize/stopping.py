@@ -8,7 +8,7 @@ to gain, the method goes on with the curvature just measured, for as long as tha
 import dataclasses
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jax_ngmres._minimize import probe
 from jax_ngmres._problem.objective import Objective
@@ -23,7 +23,7 @@ from jax_ngmres.methods._method import Method, Step
 _RESTING_STEPS = 3  # one or two short steps are common on the way
 _STEPS_PER_ULP = 16  # steps and the jitter from rounding both grow with the condition number
 _LONG_SOLVE = 200  # attempts; a fitted model is at its answer by then, however small that is
-_LAST_DIGIT = 10  # times the noise may be left to gain, by a method that has tried twice
+_LAST_DIGIT = 10.0  # times the noise may be left to gain, by a method that has tried twice
 _STEEPEST = 0.25  # on a kink the gradient is at least half of its change
 _PATIENCE = 15  # attempts without a record; four times that for a method whose loss may rise
 
@@ -75,12 +75,12 @@ class NothingToGain(Rule):
             self.method._jitters * layout.eps / _STEPS_PER_ULP
         )
         negligible = move <= jnp.maximum(probe.tolerance(layout), jitter)
-        resting = lax.select(negligible, records.settled + 1, jnp.minimum(records.settled, 0))
+        resting = vec.select(negligible, records.settled + 1, jnp.minimum(records.settled, 0))
         records = records.after(objective, new)._replace(settled=resting)
 
         # A gradient of zero is proof enough, unless it faded away and may have underflowed:
         # below the rounding of the greatest while the steps were long, or to the square of that.
-        fading = jnp.where(move > layout.eps**0.5, layout.eps, layout.eps**2)
+        fading = vec.select(move > layout.eps**0.5, layout.eps, layout.eps**2)
         is_zero, faded = new.error == 0, old.error <= fading * records.greatest_error
         # If the very first step changes nothing, the start may be the answer: look at that.
         needless = negligible & (records.attempts == 1)
@@ -111,7 +111,7 @@ class NothingToGain(Rule):
 
         in_vain = point.value >= run.memo - objective.noise(point.value)
         is_minimum = (
-            (found.gain <= found.noise * jnp.where(in_vain, _LAST_DIGIT, 1))
+            (found.gain <= found.noise * vec.select(in_vain, _LAST_DIGIT, 1.0))
             & (found.steepness <= _STEEPEST)
             & _no_worse(objective, point)
         )
@@ -133,7 +133,7 @@ class NothingToGain(Rule):
         adopt = probed if probe.spans(objective.layout) else again
         memory = self.method._restart(memory, found.secants, adopt)
         records = records._replace(
-            settled=jnp.where(again, -(records.attempts >> 3), records.settled),
+            settled=vec.select(again, -(records.attempts >> 3), records.settled),
             idle_for=records.idle_for * ~again,
         )
         return run._replace(

@@ -162,7 +162,9 @@ def _update(
     first = jnp.where(jnp.isfinite(state.value), state.scales.first_value, point.value)
     scales = Scales(first.astype(dtype), state.scales.size).including(point)
     objective = objective._replace(evaluate=evaluate_applied, scales=scales)
-    step = merged(lambda: _first_move(method, objective, point, state.memory, usable))
+    working = method._for_size(layout.size)
+    memory = working._fitted(state.memory)
+    step = merged(lambda: _first_move(working, objective, point, memory, usable))
 
     new, old = step.point, (state.value, state.grad, state.position, state.scales)
     cached = layout.unpack(new.aux, jax.tree.map(jnp.zeros_like, params), gradient=True)
@@ -171,9 +173,8 @@ def _update(
     value, grad, position, scales = vec.select(usable, fresh, old)
     num_evals = state.num_evals + step.num_evals + stale
     updates = layout.unpack(update_to(new.x), jax.tree.map(jnp.zeros_like, params))
-    return updates, NgmresState(
-        value, grad, position, step.memory, scales, num_evals, optax.safe_increment(state.count)
-    )
+    memory, count = method._fitted(step.memory), optax.safe_increment(state.count)
+    return updates, NgmresState(value, grad, position, memory, scales, num_evals, count)
 
 
 def _update_within(box: Box, layout: Layout, x: Vector, target: Vector) -> Vector:

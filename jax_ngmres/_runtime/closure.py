@@ -70,6 +70,14 @@ def close(function: Callable[..., PyTree], example: Callable[..., PyTree], *inpu
     return Closed(trace.program, [*trace.constants, *(data[i] for i in trace.used)])
 
 
+def hoisted(function: Callable[[], PyTree]) -> tuple[core.Jaxpr, list[Any], Any]:
+    """Our own `function` as a jaxpr of all that it closes over; those arrays; its output's tree."""
+    traced, output = jax.make_jaxpr(function, return_shape=True)()
+    inner, names = traced.jaxpr, traced.jaxpr.debug_info.with_unknown_names()
+    jaxpr = core.Jaxpr([], inner.constvars, inner.outvars, inner.eqns, inner.effects, names)
+    return jaxpr, list(traced.consts), jax.tree.structure(output)
+
+
 def _trace(
     function: Callable[..., PyTree],
     example: Callable[..., PyTree],

@@ -84,4 +84,4 @@ def once_if(condition: Array, change: Callable[[T], T], value: T) -> T:
     if not is_traced(condition):  # an eager call would compile the loop afresh each time
         return change(value) if condition else value
     no = jnp.zeros_like(condition)
-    return while_loop(lambda c: c[0], lambda c: (no, change(c[1])), (condition, value))[1]
+    return rare_loop(lambda c: c[0], lambda c: (no, change(c[1])), (condition, value))[1]

@@ -9,6 +9,7 @@ from jax import Array
 
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
+from jax_ngmres._trees.vector import select
 
 _CLEAR_FALL = 100  # times the noise: the loss is then another size, and so is its noise
 
@@ -32,7 +33,7 @@ def noise_in(
     # A kink, or a gradient of the wrong sign, gives at most half of this.
     unexplained = (misfit > 2 * (jnp.abs(first_slope) + jnp.abs(last_slope))) | (change == 0)
     # More than this is a jump, or a hill that a long step has crossed.
-    share = jnp.where(is_short, short_step(objective), objective.value_eps)
+    share = select(is_short, short_step(objective), objective.value_eps)
     most = share * (jnp.abs(start.value) + objective.fall(start.value))
     return jnp.where(unexplained & (misfit <= most), misfit, 0)
 

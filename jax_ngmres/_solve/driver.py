@@ -66,7 +66,7 @@ def drive(objective: Objective, method: Stepper, rule: Rule, state: State, optio
             (run.num_steps >= options.max_steps, Status.MAX_STEPS),
             (run.num_evals >= options.max_evals, Status.MAX_EVALS),
         )
-        return run._replace(status=jnp.where(run.status == RUNNING, spent, run.status))
+        return run._replace(status=vec.select(run.status == RUNNING, spent, run.status))
 
     def progress(run: Run) -> Progress:
         point = run.state.point

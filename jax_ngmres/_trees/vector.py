@@ -11,6 +11,8 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
+from jax_ngmres._trees.reductions import is_short, largest_of, sum_of
+
 Vector = tuple[Array, ...]
 T = TypeVar("T")
 
@@ -75,12 +77,12 @@ def total(terms: Iterable[Array]) -> Array:
 
 def largest(x: Iterable[Array]) -> Array:
     """The largest absolute entry. XLA's max may overlook NaN: see `is_finite`."""
-    return functools.reduce(jnp.maximum, (jnp.max(jnp.abs(part)) for part in x))
+    return functools.reduce(jnp.maximum, map(largest_of, x))
 
 
 def is_finite(x: Vector) -> Array:
     """False also for entries so large that their sum overflows."""
-    return jnp.isfinite(total(map(jnp.sum, x)))
+    return jnp.isfinite(total(map(sum_of, x)))
 
 
 def contract(rows: Array, part: Array) -> Array:
@@ -105,12 +107,12 @@ def matmul(a: Array, b: Array) -> Array:
 
 
 def dot(x: Vector, y: Vector) -> Array:
-    return total(map(contract, x, y))
+    return total(map(lambda a, b: sum_of(a * b) if is_short(a) else contract(a, b), x, y))
 
 
 def absolute_dot(x: Vector, y: Vector) -> Array:
     """Σ |xᵢyᵢ|."""
-    return total(map(lambda a, b: jnp.sum(jnp.abs(a * b)), x, y))
+    return total(map(lambda a, b: sum_of(jnp.abs(a * b)), x, y))
 
 
 def inverse_or_zero(x: Array) -> Array:
@@ -135,4 +137,9 @@ def differ(x: Vector, y: Vector) -> Array:
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """`jnp.where` with one condition over any pytree."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+    def choose(a: Array, b: Array) -> Array:
+        is_alike = jax.typeof(a) == jax.typeof(b)  # then it takes one equation, not three
+        return (lax.select if is_alike else jnp.where)(condition, a, b)
+
+    return jax.tree.map(choose, if_true, if_false)

@@ -5,9 +5,11 @@ from jax import Array, lax
 
 from jax_ngmres._problem.point import Point
 from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.reductions import sum_of
 from jax_ngmres._trees.vector import Vector
 
 _FIRST_STEP = 0.1  # of the parameters' size
+_LEAST_SPREAD = 3  # the variance of log |x|; random numbers of one unit have about 1
 
 
 def first_diagonal(point: Point, own_units: bool) -> Vector:
@@ -42,8 +44,7 @@ def _units(point: Point) -> tuple[Array, Vector]:
 
     (log_x, usual_x), (log_g, usual_g) = centred_logs(point.x), centred_logs(point.grad)
     spread = vec.dot(log_x, log_x)
-    # Sizes that are within a factor of e of each other tell nothing, and do no harm.
-    differ = (spread > count) & (vec.dot(log_x, log_g) < -spread / 2)
+    differ = (spread > _LEAST_SPREAD * count) & (vec.dot(log_x, log_g) < -spread / 2)
 
     def size(x: Array, g: Array) -> Array:
         """An entry at zero gets the size at which it has the usual effect on the loss."""
@@ -63,7 +64,7 @@ def updated_diagonal(
     limits = jnp.finfo(curvature.dtype)
     y_d_y = vec.dot(vec.multiply(diagonal, y), y) * stretch / curvature
     shares = vec.each(lambda s, d: s / d * s, s, diagonal)
-    s_b_s = vec.total(map(jnp.sum, shares)) if adapt else curvature  # B is D⁻¹
+    s_b_s = vec.total(map(sum_of, shares)) if adapt else curvature  # B is D⁻¹
     usable = (y_d_y > 0) & (s_b_s > 0) & jnp.isfinite(y_d_y + s_b_s + 1 / s_b_s + 1 / curvature)
     y_scale = lax.rsqrt(curvature * stretch) * stretch
 

@@ -4,6 +4,8 @@ Rows stay in the slot where they were written, and small matrices are indexed by
 finite rows may be written, so that a zero coefficient is enough to hide a stale one.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,6 +17,26 @@ Rows = tuple[Array, ...]
 
 _MAX_BYTES_PER_DEVICE = 256 << 30
 _FEW_ROWS, _LONG_ROW = 32, 2**16
+
+
+class Resize(NamedTuple):
+    """Moves the newest rows to a ring of another capacity. Growing and shrinking loses nothing."""
+
+    sources: Array  # the old slot for each new one
+    is_used: Array
+    head: Array
+
+    @classmethod
+    def of(cls, head: Array, old: int, new: int) -> "Resize":
+        new_head = jnp.minimum(head, new - 1)
+        age = ages(new_head, new)
+        return cls((head - age) % old, age < old, new_head)
+
+    def __call__(self, array: Array, *axes: int) -> Array:
+        for axis in axes:
+            array = jnp.take(array, self.sources, axis, mode="clip")
+            array = jnp.where(lax.broadcast_in_dim(self.is_used, array.shape, [axis]), array, 0)
+        return array
 
 
 def empty(like: Vector, capacity: int) -> Rows:
@@ -66,4 +88,7 @@ def ages(head: Array, capacity: int) -> Array:
 def with_cross(matrix: Array, slot: Array, row: Array, column: Array) -> Array:
     """`matrix` with row and column `slot` replaced. The row decides where they meet."""
     at = jnp.arange(len(matrix), dtype=slot.dtype) == slot
-    return jnp.where(at[:, None], row[None, :], jnp.where(at[None, :], column[:, None], matrix))
+    for axis, line in enumerate((column, row)):
+        mask = lax.broadcast_in_dim(at, matrix.shape, [1 - axis])
+        matrix = vec.select(mask, lax.broadcast_in_dim(line, matrix.shape, [axis]), matrix)
+    return matrix

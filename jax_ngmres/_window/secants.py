@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax_ngmres._problem.box import Box
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
-from jax_ngmres._runtime.loops import once_if, rare_loop
+from jax_ngmres._runtime.loops import once_if
 from jax_ngmres._search.line_search import Search
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector, matmul
@@ -74,17 +74,9 @@ class Secants(NamedTuple):
 
     @classmethod
     def empty(cls, point: Point, capacity: int) -> "Secants":
-        dtype = point.x[0].dtype
-        return cls(
-            s=ring.empty(point.x, capacity),
-            y=ring.empty(point.x, capacity),
-            diagonal=vec.each(jnp.ones_like, point.x),
-            cross=jnp.zeros((capacity, capacity), dtype),
-            solver=jnp.zeros((capacity, capacity), dtype),
-            s_dot_g=jnp.zeros(capacity, dtype),
-            head=jnp.int32(0),
-            is_empty=jnp.bool_(True),
-        )
+        rows, diagonal = ring.empty(point.x, capacity), vec.each(jnp.ones_like, point.x)
+        square, line = (jnp.zeros((capacity,) * rank, point.x[0].dtype) for rank in (2, 1))
+        return cls(rows, rows, diagonal, square, square, line, jnp.int32(0), jnp.bool_(True))
 
     def at(self, point: Point) -> "Secants":
         """The same pairs, seen from another gradient."""
@@ -99,32 +91,27 @@ class Secants(NamedTuple):
 
         return self._replace(diagonal=once_if(self.is_empty, prime, self.diagonal))
 
+    def resized(self, resize: ring.Resize) -> "Secants":
+        s, y = (tuple(resize(part, 0) for part in rows) for rows in (self.s, self.y))
+        small = resize(self.cross, 0, 1), resize(self.solver, 0, 1), resize(self.s_dot_g, 0)
+        return Secants(s, y, self.diagonal, *small, resize.head, self.is_empty)
+
     def replaced_by(self, other: "Secants", wanted: Array) -> "Secants":
         """If `wanted`, the first pairs of `other`, whose window has not wrapped."""
-        count = min(len(self.cross), len(other.cross))
+        count, spare = min(len(self.cross), len(other.cross)), len(self.cross) - len(other.cross)
 
         def leading(old: Array, new: Array) -> Array:
             return lax.dynamic_update_slice_in_dim(old, new[:count], 0, 0)
 
         def padded(small: Array) -> Array:
-            return lax.pad(
-                small, small.dtype.type(0), [(0, len(self.cross) - len(small), 0)] * small.ndim
-            )
+            return lax.pad(small, small.dtype.type(0), [(0, spare, 0)] * small.ndim)
 
-        def replace(carry: tuple[Array, Secants]) -> tuple[Array, Secants]:
-            old = carry[1]
-            return jnp.bool_(False), Secants(
-                vec.each(leading, old.s, other.s),
-                vec.each(leading, old.y, other.y),
-                other.diagonal,
-                padded(other.cross),
-                padded(other.solver),
-                padded(other.s_dot_g),
-                head=jnp.int32(count - 1),
-                is_empty=jnp.bool_(False),
-            )
+        def replace(old: Secants) -> Secants:
+            rows = vec.each(leading, old.s, other.s), vec.each(leading, old.y, other.y)
+            small = padded(other.cross), padded(other.solver), padded(other.s_dot_g)
+            return Secants(*rows, other.diagonal, *small, jnp.int32(count - 1), jnp.bool_(False))
 
-        return rare_loop(lambda c: c[0], replace, (wanted, self))[1]
+        return once_if(wanted, replace, self)
 
     def direction(self, point: Point, alpha: Array) -> Direction:
         """Sᵀα − H(g + Yᵀα): a move to a recombined point and an L-BFGS step from there.
@@ -157,7 +144,7 @@ class Secants(NamedTuple):
         usable = wanted & (pair.curvature != 0)
         scale = jnp.where(usable, lax.rsqrt(jnp.abs(pair.curvature)), 0)
         y_scale = scale * jnp.sign(pair.curvature)
-        slot = jnp.where(self.is_empty, 0, self.head + 1)
+        slot = vec.select(self.is_empty, jnp.int32(0), self.head + 1)
         y_dot_s = s_dot_y = jnp.zeros_like(self.s_dot_g)
         if len(self.cross) > 1:  # else there is no older pair, and reading would copy a long row
             y_dot_s, s_dot_y = ring.products(self.y, pair.s), ring.products(self.s, pair.y)

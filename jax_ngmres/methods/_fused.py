@@ -9,9 +9,11 @@ from jax import Array
 from jax_ngmres._arguments import checks as check
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
-from jax_ngmres._window import trust
+from jax_ngmres._window import ring, trust
 from jax_ngmres._window.secants import Pair, Secants
 from jax_ngmres.methods._method import Method, Step
+
+_PAIRS_PER_UNKNOWN = 2  # a full window saves 2% of the evaluations, and takes twice as long
 
 
 class FusedMemory(NamedTuple):
@@ -52,6 +54,17 @@ class Fused(Method):
     def _init(self, objective: Objective, point: Point) -> FusedMemory:
         secants = Secants.empty(point, self.window)
         return FusedMemory(secants, jnp.zeros_like(secants.cross), jnp.bool_(True))
+
+    def _for_size(self, size: int) -> "Fused":
+        return dataclasses.replace(self, window=min(self.window, _PAIRS_PER_UNKNOWN * size))
+
+    def _fitted(self, memory: FusedMemory) -> FusedMemory:
+        secants, whitener, moved = memory
+        if len(whitener) == self.window:
+            return memory
+        resize = ring.Resize.of(secants.head, len(whitener), self.window)
+        by_age = jnp.pad(whitener, [(0, self.window), (0, 0)])[: self.window]
+        return FusedMemory(secants.resized(resize), resize(by_age, 1), moved)
 
     def _resume(self, point: Point, memory: FusedMemory) -> FusedMemory:
         return memory._replace(secants=memory.secants.at(point))

@@ -70,6 +70,14 @@ class Method(abc.ABC):
     def _step(self, objective: Objective, point: Point, memory: Any, budget: Array) -> Step:
         """Attempts a step with at most `budget` evaluations: 0 only if it is to be discarded."""
 
+    def _for_size(self, size: int) -> "Method":
+        """The method with no longer a window than `size` unknowns can use."""
+        return self
+
+    def _fitted(self, memory: Any) -> Any:
+        """`memory` with this method's window. A stored one has the length that was asked for."""
+        return memory
+
     def _resume(self, point: Point, memory: Any) -> Any:
         """Mends whatever in `memory` depends on the projected gradient, which may have changed."""
         return memory

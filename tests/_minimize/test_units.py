@@ -157,3 +157,11 @@ def test_a_networks_weights_share_one_unit():
         for v in (jax.tree.map(np.subtract, moved, start), jax.grad(loss)(start))
     )
     assert np.corrcoef(step, grad)[0, 1] < -0.9999
+
+
+def test_a_random_start_in_one_unit_is_not_taken_for_many_units():
+    # Here small entries have the steep slopes. Taken for units, they would treble the count.
+    problem = ng.problems.get("A", 100)
+    for seed in range(10):
+        start = np.random.default_rng(seed).random(100)
+        assert ng.minimize(problem.loss, start, tol=1e-2).num_evals < 36

@@ -82,7 +82,7 @@ def test_hess_inv_is_the_inverse_hessian_in_any_units():
 
 def test_hess_inv_of_an_unfinished_solve_meets_its_last_secant_condition():
     inverse = solve(maxiter=25).hess_inv
-    assert len(inverse.sk) == 20
+    assert len(inverse.sk) == 4  # two for each unknown, so the window has wrapped
     np.testing.assert_allclose(inverse @ inverse.yk[-1], inverse.sk[-1], rtol=1e-8)
     np.testing.assert_array_equal(solve(method=ng.methods.NCG()).hess_inv.todense(), np.eye(2))
 

@@ -51,3 +51,26 @@ def test_a_finished_lane_of_vmap_does_not_hold_up_the_others():
     lanes = jax.vmap(solve)(jnp.array([True, False]))
     assert lanes.num_steps.tolist() == [0, 10]
     assert len(spy.take()) == 2 * lanes.num_evals[1]
+
+
+@pytest.mark.slow
+def test_nested_batches_of_small_fits_have_their_answers_and_derivatives(dtype):
+    def least(centre, weight):
+        return ng.minimize(lambda x: jnp.sum(weight * jnp.cosh(x - centre**2)), jnp.zeros(2)).params
+
+    both = jax.vmap(jax.vmap(least, (0, None)), (None, 0))
+    centres, weights = jnp.linspace(0.5, 1.5, 5), jnp.array([[1.0, 2.0], [3.0, 0.1]])
+    answers, slopes = jax.jvp(lambda c: both(c, weights), (centres,), (jnp.ones(5),))
+    np.testing.assert_allclose(answers, np.tile(centres[:, None] ** 2, (2, 1, 2)), atol=1e-4)
+    np.testing.assert_allclose(slopes, np.tile(2 * centres[:, None], (2, 1, 2)), atol=1e-3)
+    assert both(centres[:0], weights).shape == (2, 0, 2)
+
+
+def test_lanes_may_share_a_loss_through_a_collective():
+    def solve(target):
+        def loss(x):
+            return jnp.sum((x - jax.lax.pmean(target, "lanes")) ** 2)
+
+        return ng.minimize(loss, jnp.zeros(2), tol=1e-4).params
+
+    np.testing.assert_allclose(jax.vmap(solve, axis_name="lanes")(jnp.arange(3.0)), 1, atol=1e-4)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from helpers import eps
 
+import jax_ngmres as ng
 from jax_ngmres._problem.point import Point
 from jax_ngmres._search.line_search import Search
 from jax_ngmres._window import ring, trust
@@ -117,3 +118,43 @@ def test_short_and_long_rows_combine_alike(shape):
     rows, weights = np.random.default_rng(0).random((3, *shape), "float32"), np.float32([1, -2, 3])
     (combined,) = jax.jit(ring.combine)((rows,), weights)
     np.testing.assert_allclose(combined, np.tensordot(weights, rows, 1), atol=1e-6)
+
+
+@pytest.mark.parametrize("head", [0, 2, 5, 6])
+def test_a_ring_shrinks_to_its_newest_rows_and_grows_without_loss(head):
+    by_age = ring.ages(jnp.int32(head), 7) + 1.0
+    shrink = ring.Resize.of(jnp.int32(head), 7, 3)
+    small = shrink(by_age, 0)
+    np.testing.assert_array_equal(small, ring.ages(shrink.head, 3) + 1)
+    grow = ring.Resize.of(shrink.head, 3, 7)
+    ages = ring.ages(grow.head, 7)
+    np.testing.assert_array_equal(grow(small, 0), np.where(ages < 3, ages + 1, 0))
+    np.testing.assert_array_equal(ring.Resize.of(grow.head, 7, 3)(grow(small, 0), 0), small)
+
+
+@pytest.mark.slow
+def test_a_small_problem_stores_a_whole_window_and_resumes_from_a_full_one(x64, monkeypatch):
+    problem = ng.problems.get("D", 2)
+
+    def solve(start, steps, state=None):
+        return ng.minimize(problem.loss, start, tol=0, max_steps=steps, state=state)
+
+    first = solve(np.array([-1.2, 1.0]), 11)
+    assert first.state.memory.secants.s[0].shape == (20, 2)
+    rest, straight = solve(first.params, 4, first.state), solve(np.array([-1.2, 1.0]), 15)
+    np.testing.assert_allclose(rest.params, straight.params, rtol=1e-9)
+
+    # As format 1 stored it: the four newest of many pairs must give the dense BFGS matrix.
+    monkeypatch.setattr(ng.methods.Fused, "_for_size", lambda self, size: self)
+    jax.clear_caches()
+    full = solve(np.array([-1.2, 1.0]), 11).state.memory
+    monkeypatch.undo()
+    jax.clear_caches()
+    secants = full.secants
+    inverse = np.diag(secants.diagonal[0])
+    for slot in range(int(secants.head) - 3, int(secants.head) + 1):
+        s, y = secants.s[0][slot], secants.y[0][slot]
+        left = np.eye(2) - np.outer(s, y)
+        inverse = left @ inverse @ left.T + np.outer(s, s)
+    (product,) = ng.methods.Fused(4)._fitted(full).secants.times((jnp.ones(2),))
+    np.testing.assert_allclose(product, inverse.sum(axis=1), rtol=1e-8)

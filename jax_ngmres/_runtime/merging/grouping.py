@@ -14,10 +14,11 @@ from jax.extend import core
 from jax_ngmres._runtime.closure import USER_SCOPE
 
 _OPERATIONS = """
-    abs add and broadcast_in_dim concatenate cond convert_element_type cumsum div dot_general
-    dynamic_slice eq exp ge gt integer_pow iota is_finite jit le log lt max min mul ne neg not or
-    pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rsqrt select_n
-    shift_right_logical sign slice sqrt squeeze stop_gradient sub while xor
+    abs add and bitcast_convert_type broadcast_in_dim clamp concatenate cond convert_element_type
+    cumsum div dot_general dynamic_slice eq exp ge gt integer_pow iota is_finite jit le log lt max
+    min mul ne neg not or pow reduce reduce_and reduce_max reduce_min reduce_or reduce_sum rem
+    reshape rsqrt select_n shift_right_logical sign slice split sqrt squeeze stop_gradient sub while
+    xor
 """
 _PRIMITIVES = frozenset(_OPERATIONS.split())
 _CONTROL_FLOW = "while", "cond"

@@ -10,6 +10,7 @@ from jax.extend import core
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
+from jax_ngmres._runtime.closure import hoisted
 from jax_ngmres._runtime.merging.grouping import grouped
 
 T = TypeVar("T")
@@ -18,15 +19,9 @@ _ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
 
 def as_program(function: Callable[[], T]) -> T:
-    traced, output = jax.make_jaxpr(function, return_shape=True)()
-    if traced.effects:
-        leaves = core.jaxpr_as_fun(traced)()
-    else:
-        inner = traced.jaxpr
-        names = inner.debug_info.with_unknown_names()
-        jaxpr = core.Jaxpr([], inner.constvars, inner.outvars, inner.eqns, debug_info=names)
-        leaves = _program.bind(*traced.consts, jaxpr=jaxpr)
-    return jax.tree.unflatten(jax.tree.structure(output), leaves)
+    jaxpr, inputs, tree = hoisted(function)
+    run = _evaluate if jaxpr.effects else _program.bind
+    return tree.unflatten(run(*inputs, jaxpr=jaxpr))
 
 
 def _evaluate(*args: Any, jaxpr: core.Jaxpr) -> list[Any]:
