@@ -17,7 +17,7 @@ import orbax.checkpoint as ocp
 from flax import serialization
 
 import jax_ngmres as ng
-from jax_ngmres.methods import LBFGS, NCG, Classic, Fused, SteepestDescent
+from jax_ngmres.methods import LBFGS, NCG, Classic, Dense, Fused, SteepestDescent
 
 FOLDER = Path(__file__).parents[1] / "checkpoints"
 SMALL = {"a": np.zeros((2, 3), "float32"), "b": np.zeros(2, "float32")}
@@ -75,9 +75,11 @@ SHORT_WINDOWS = {
 DEFAULTS = {
     "ngmres": training(ng.ngmres()),
     "ngmres_classic": training(ng.ngmres(Classic())),
+    "ngmres_dense": training(ng.ngmres(Dense())),
     "with_ngmres": training(ng.with_ngmres(optax.adam(0.01))),
     "fused": solving(ng.minimize, loss),
     "fused_aux": solving(ng.minimize, loss_and_aux, has_aux=True),
+    "dense": solving(ng.minimize, loss, method=Dense()),
     "classic": solving(ng.minimize, loss, method=Classic()),
     "classic_sdls": solving(ng.minimize, loss, method=Classic("sdls")),
     "classic_adam": solving(ng.minimize, loss, method=Classic(optax.adam(0.01))),
@@ -96,7 +98,7 @@ def public_objects():
         "accelerate": ng.accelerate(descend, LARGE, max_steps=STEPS),
         "decomposition": ng.cp.decompose(jnp.ones((2, 2, 4)), 1),
         "status": ng.Status.MAX_STEPS,
-        "methods": [Fused(), Classic(), LBFGS(), NCG(), SteepestDescent()],
+        "methods": [Fused(), Classic(), LBFGS(), NCG(), SteepestDescent(), Dense()],
         "problem": ng.problems.get("A", 3),
         "functions": [ng.minimize, ng.accelerate, ng.ngmres, ng.with_ngmres, ng.scipy_method],
     }

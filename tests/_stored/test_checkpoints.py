@@ -15,38 +15,36 @@ from helpers import slow_except
 from samples import DEFAULTS, FOLDER, LARGE, SHORT_WINDOWS, STEPS, descend, loss
 
 import jax_ngmres as ng
-from jax_ngmres._accelerate.anderson import AndersonMemory
-from jax_ngmres._solve.state import State
 from jax_ngmres._stored.old_windows import with_flow_products
 
 FORMATS = sorted(FOLDER.glob("format_*"))
+SAMPLES = {
+    f"{folder.name}-{path.stem}": path
+    for folder in FORMATS
+    for path in sorted(folder.glob("defaults/*.msgpack"))
+}
 every_format = pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
 
 
-def assert_whole_and_continues(run, restored, stored, atol=2e-4):
+def assert_whole_and_continues(run, restored, stored, atol=2e-4, takes_other_steps=False):
     found, saved = (
         dict(jax.tree.leaves_with_path(tree))
         for tree in (serialization.to_state_dict(restored), stored["saved"])
     )
     chex.assert_trees_all_equal([found[path] for path in saved], list(saved.values()))
-    if isinstance(restored[1], State) and isinstance(restored[1].memory, AndersonMemory):
-        # Its steps are no longer those of format 1, but the stored window must still serve them.
-        params, state = restored
-        options = {"window": len(state.memory.window.scales), "tol": 1e-4}
-        if state.point.value > 1:  # a loss, and not a residual's norm
-            options["loss"] = loss
-        assert ng.accelerate(descend, params, state=state, **options).success
-        at_once = ng.accelerate(descend, params, state=state, max_steps=1, history=True, **options)
-        assert at_once.history.step_length[1] == 1  # a recombination, and it was accepted
-        assert loss(at_once.params) < loss(descend(params))
-        return
-    # Three steps in float32, on a condition number of up to 1600: about 1600 eps.
-    chex.assert_trees_all_close(run(3, *restored)[0], stored["later"], atol=atol)
+    if takes_other_steps:
+        assert_the_window_serves(*restored)
+    else:  # three steps in float32, on a condition number of up to 1600: about 1600 eps
+        chex.assert_trees_all_close(run(3, *restored)[0], stored["later"], atol=atol)
 
 
-def has_changed(name):
-    """Whether its format has, so that flax and Orbax cannot restore it into today's state."""
-    return name.startswith(("ngmres", "accelerate"))
+def assert_the_window_serves(params, state):
+    """`accelerate` recombines format 1's window by another rule than the one that filled it."""
+    options = {"loss": loss} if state.point.value > 1 else {}  # else it is a residual's norm
+    assert ng.accelerate(descend, params, state=state, tol=1e-4, **options).success
+    at_once = ng.accelerate(descend, params, state=state, max_steps=1, history=True, **options)
+    assert at_once.history.step_length[1] == 1  # a recombination, and it was accepted
+    assert loss(at_once.params) < loss(descend(params))
 
 
 @pytest.mark.slow
@@ -54,12 +52,15 @@ def has_changed(name):
 def test_a_state_with_a_short_window(name):
     stored = serialization.msgpack_restore((FORMATS[0] / f"{name}.msgpack").read_bytes())
     run = SHORT_WINDOWS[name]
-    assert_whole_and_continues(run, ng.upgrade_state(stored["saved"], run(0)), stored)
+    restored = ng.upgrade_state(stored["saved"], run(0))
+    assert_whole_and_continues(run, restored, stored, takes_other_steps=name == "accelerate")
 
 
-@every_format
-@pytest.mark.parametrize("name", slow_except(["ngmres"], {n: n for n in DEFAULTS}))
-def test_a_default_state_from_flax_pickle_and_orbax(folder, name, tmp_path):
+@pytest.mark.parametrize("path", slow_except(["format_1-ngmres"], SAMPLES))
+def test_a_default_state_from_flax_pickle_and_orbax(path, tmp_path):
+    folder, name = path.parents[1], path.stem
+    is_old = folder.name == "format_1"
+
     def sample(suffix):
         return folder / "defaults" / f"{name}.{suffix}"
 
@@ -69,15 +70,22 @@ def test_a_default_state_from_flax_pickle_and_orbax(folder, name, tmp_path):
     with ocp.StandardCheckpointer() as checkpointer:
         raw = stored["saved"], pickled, checkpointer.restore(tmp_path / name)
         opened = [pickled, *(ng.upgrade_state(tree, blank) for tree in raw)]
-        if not has_changed(name):
+        if not (is_old and name.startswith(("ngmres", "accelerate"))):  # those have gained fields
             opened.append(checkpointer.restore(tmp_path / name, blank))
             opened.append(serialization.from_state_dict(blank, stored["saved"]))
+    is_old_accelerate = is_old and name.startswith("accelerate")
     for restored in opened:
-        if restored is not pickled or not name.startswith("accelerate"):  # whose `pace` is None
+        if not (restored is pickled and is_old_accelerate):  # its `pace` is None
             chex.assert_trees_all_equal_structs(restored, blank)
         # Classic's default step differences the gradient over 1e-4, which leaves 1e4 eps.
         is_sd = name in ("classic", "ngmres_classic")
-        assert_whole_and_continues(run, restored, stored, 3e-3 if is_sd else 2e-4)
+        assert_whole_and_continues(
+            run, restored, stored, 3e-3 if is_sd else 2e-4, is_old_accelerate
+        )
+
+
+def test_the_newest_format_has_a_sample_of_every_kind():
+    assert {path.stem for path in FORMATS[-1].glob("defaults/*.msgpack")} == set(DEFAULTS)
 
 
 @pytest.mark.parametrize(
@@ -106,7 +114,7 @@ def test_pickled_results_and_settings(folder):
         assert loss(rest.params) < loss(result.params) < loss(LARGE)
     # Orbax stores a whole result by these names, and restores it only into the same ones.
     children = jax.tree.leaves_with_path(rest, is_leaf=lambda node: node is not rest)
-    assert [key.name for (key,), _ in children] == [n for n in vars(result) if n != "_fixed_point"]
+    assert [key.name for (key,), _ in children] == [n for n in vars(result) if n[0] != "_"]
     assert old["minimize"].history.value[-1] == old["minimize"].value
     np.testing.assert_allclose(old["decomposition"].to_tensor(), 1, rtol=1e-5)
     assert old["methods"] == [type(method)() for method in old["methods"]]
