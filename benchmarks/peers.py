@@ -4,6 +4,7 @@ Each runs in its library's default configuration with its stopping test switched
 the benchmark alone decides when an answer is good enough.
 """
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -53,8 +54,9 @@ def optax_lbfgs(loss: Loss, memory: int = 10) -> Solver:
     return solve
 
 
-def optimistix_lbfgs(loss: Loss) -> Solver:
-    solver = optimistix.LBFGS(rtol=0, atol=0)
+def optimistix_solver(kind: Any, loss: Loss) -> Solver:
+    """Its iteration is one trial of a line search, and a rejected one changes nothing."""
+    solver = kind(rtol=0, atol=0)
 
     def solve(params: Any, data: Any, iterations: Array) -> Any:
         def fn(params: Any, data: Any) -> tuple[Array, None]:
@@ -75,32 +77,24 @@ def optimistix_lbfgs(loss: Loss) -> Solver:
     return solve
 
 
-def jaxopt_solver(anderson: bool) -> Callable[[Loss], Solver]:
+def jaxopt_lbfgs(loss: Loss) -> Solver:
     with warnings.catch_warnings(action="ignore"):
         import jaxopt
 
-    def make(loss: Loss) -> Solver:
-        if anderson:
-            solver = jaxopt.AndersonWrapper(jaxopt.GradientDescent(loss, acceleration=False))
-        else:
-            solver = jaxopt.LBFGS(loss, tol=0)
+    solver = jaxopt.LBFGS(loss, tol=0)
 
-        def solve(params: Any, data: Any, iterations: Array) -> Any:
-            start = params, solver.init_state(params, data)
-            return lax.fori_loop(0, iterations, lambda _, c: tuple(solver.update(*c, data)), start)[
-                0
-            ]
+    def solve(params: Any, data: Any, iterations: Array) -> Any:
+        start = params, solver.init_state(params, data)
+        return lax.fori_loop(0, iterations, lambda _, c: tuple(solver.update(*c, data)), start)[0]
 
-        return solve
-
-    return make
+    return solve
 
 
 def scipy_lbfgsb(loss: Loss) -> Solver:
-    """Not traceable. `callback` sees each iterate."""
+    """Not traceable. With None for `iterations` it stops by its own default rule."""
     compiled: dict[str, Any] = {}
 
-    def solve(params: Any, data: Any, iterations: int, callback: Any = None) -> Any:
+    def solve(params: Any, data: Any, iterations: int | None) -> Any:
         if not compiled:
             flat, unravel = ravel_pytree(params)
             compiled["start"], compiled["unravel"] = np.asarray(flat), jax.jit(unravel)
@@ -113,7 +107,7 @@ def scipy_lbfgsb(loss: Loss) -> Solver:
 
         options = {"maxiter": iterations, "maxfun": 10**6, "ftol": 0, "gtol": 0}
         result = scipy.optimize.minimize(
-            fun, start, jac=True, method="L-BFGS-B", options=options, callback=callback
+            fun, start, jac=True, method="L-BFGS-B", options=iterations and options
         )
         return unravel(result.x.astype(start.dtype))
 
@@ -121,7 +115,7 @@ def scipy_lbfgsb(loss: Loss) -> Solver:
 
 
 def flattened(make: Callable[[Loss], Solver]) -> Callable[[Loss], Solver]:
-    """The solver on one flat vector. Leaf by leaf, jaxopt compiles 200 leaves for minutes."""
+    """The solver on one flat vector. Leaf by leaf, the peers compile 200 leaves for minutes."""
 
     def wrap(loss: Loss) -> Solver:
         def solve(params: Any, data: Any, iterations: Array) -> Any:
@@ -133,19 +127,13 @@ def flattened(make: Callable[[Loss], Solver]) -> Callable[[Loss], Solver]:
     return wrap
 
 
-def all_solvers() -> dict[str, Callable[[Loss], Solver]]:
-    solvers = {
-        "Fused": ours(ng.methods.Fused()),
-        "our L-BFGS": ours(ng.methods.LBFGS(20, diagonal=True, c2=0.9)),
-        "optax": optax_lbfgs,
-        "optimistix": flattened(optimistix_lbfgs),
-        "SciPy": scipy_lbfgsb,
-    }
-    try:
-        solvers |= {
-            "jaxopt": flattened(jaxopt_solver(False)),
-            "jaxopt Anderson": flattened(jaxopt_solver(True)),
-        }
-    except (ImportError, AttributeError) as error:
-        print(f"Leaving out jaxopt, which does not import: {error}\n")
-    return solvers
+SOLVERS: dict[str, Callable[[Loss], Solver]] = {
+    "Fused": ours(ng.methods.Fused()),
+    "our L-BFGS": ours(ng.methods.LBFGS(20, diagonal=True, c2=0.9)),
+    "optax": flattened(optax_lbfgs),
+    "optax 20": flattened(functools.partial(optax_lbfgs, memory=20)),
+    "optimistix": flattened(functools.partial(optimistix_solver, optimistix.LBFGS)),
+    "optimistix BFGS": flattened(functools.partial(optimistix_solver, optimistix.BFGS)),
+    "jaxopt": flattened(jaxopt_lbfgs),
+    "SciPy": scipy_lbfgsb,
+}

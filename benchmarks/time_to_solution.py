@@ -1,6 +1,7 @@
 """Warm time, and first-call time, to an answer whose loss is checked independently in float64.
 
-Each solver is timed for the fewest iterations that reach the target, found by bisection.
+Each solver is timed for the fewest iterations that reach the target, found by bisection. The
+"default" contenders are instead called as a user would call them, and stop by their own rules.
 """
 
 import functools
@@ -12,12 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm.auto import tqdm
 
+import jax_ngmres as ng
 from benchmarks import figures
 from benchmarks.common import best_times, geometric_mean, print_setting, print_table, timed
-from benchmarks.peers import all_solvers
-from benchmarks.workloads import Workload, workloads
+from benchmarks.peers import SOLVERS, scipy_lbfgsb
+from benchmarks.workloads import BATCHED, MANY_LEAVES, WELL_SCALED, Workload, workloads
 
-_SECONDS_TO_GIVE_UP = 2.0
+_SECONDS_TO_GIVE_UP = 1.0
+_IDLE_DOUBLINGS = 3
+_TRIALS_PER_ITERATION = 4  # allowed to optimistix, which counts each
+_LARGEST_FOR_BFGS = 3000
 
 
 class Timing(NamedTuple):
@@ -31,6 +36,7 @@ class Contender:
             solve = jax.vmap(solve, (0, 0, None))
         self._solve = solve if name == "SciPy" else jax.jit(solve)
         self._work, self._judge = work, judge
+        self._limit = work.limit * (_TRIALS_PER_ITERATION if "optimistix" in name else 1)
         self.compile_time = timed(lambda: self.run(1))[0]
         self.values: dict[int, np.ndarray] = {}
 
@@ -43,14 +49,14 @@ class Contender:
         return self.values[iterations]
 
     def explore(self) -> None:
-        """Doubles the iterations until the loss stops falling, or time or the limit runs out."""
-        count, previous = 8, np.inf
+        """Doubles the iterations until the loss has long been level, or time or the limit ends."""
+        count, lowest, idle = 8, np.inf, 0
         while True:
             seconds, value = timed(lambda count=count: self.value(count))
-            done = not np.any(value < previous) or seconds > _SECONDS_TO_GIVE_UP
-            if done or count == self._work.limit:
+            idle = 0 if np.any(value < lowest) else idle + 1
+            if idle == _IDLE_DOUBLINGS or seconds > _SECONDS_TO_GIVE_UP or count == self._limit:
                 return
-            count, previous = min(2 * count, self._work.limit), value
+            count, lowest = min(2 * count, self._limit), np.minimum(value, lowest)
 
     def fewest_iterations(self, target: np.ndarray) -> int | None:
         enough = [count for count, value in self.values.items() if np.all(value <= target)]
@@ -64,7 +70,19 @@ class Contender:
         return high
 
 
-def race(work: Workload, exact: Workload, solvers: dict[str, Any]) -> dict[str, Timing]:
+def with_defaults(work: Workload) -> dict[str, Callable[[], Any]]:
+    def ours(start: Any, data: Any) -> Any:
+        return ng.minimize(work.loss, start, args=(data,)).params
+
+    if work.batched:
+        return {"default": functools.partial(jax.jit(jax.vmap(ours)), work.start, work.data)}
+    return {
+        "default": functools.partial(ours, work.start, work.data),
+        "SciPy, default": functools.partial(scipy_lbfgsb(work.loss), work.start, work.data, None),
+    }
+
+
+def race(work: Workload, exact: Workload) -> dict[str, Timing]:
     """`exact` is the same workload in float64."""
     loss = jax.jit(jax.vmap(exact.loss) if exact.batched else exact.loss)
 
@@ -73,69 +91,85 @@ def race(work: Workload, exact: Workload, solvers: dict[str, Any]) -> dict[str, 
             wide = jax.tree.map(lambda leaf: np.asarray(leaf, float), params)
             return np.nan_to_num(loss(wide, exact.data), nan=np.inf)
 
+    def takes_part(name: str) -> bool:
+        is_too_large = name == "optimistix BFGS" and work.size > _LARGEST_FOR_BFGS
+        # On jax 0.12, optax's search never returns from the batch of decays.
+        return not (is_too_large or (work.batched and name.startswith(("SciPy", "optax"))))
+
+    jax.clear_caches()  # so that no first call is helped by an earlier problem's
     contenders = {
         name: Contender(name, make(work.loss), work, judge)
-        for name, make in solvers.items()
-        if not (work.batched and name == "SciPy")
+        for name, make in SOLVERS.items()
+        if takes_part(name)
     }
     for contender in contenders.values():
         contender.explore()
     best = np.min([value for c in contenders.values() for value in c.values.values()], axis=0)
     target = best + work.accuracy * (judge(work.start) - best)
     target = target if work.f_star is None else np.asarray(work.f_star + 1e-6)
-    runs = {
+    runs: dict[str, Callable[[], Any]] = {
         name: functools.partial(contender.run, count)
         for name, contender in contenders.items()
         if (count := contender.fewest_iterations(target)) is not None
     }
-    warm = best_times(list(runs.values()), seconds=0.03, rounds=4)
-    return dict.fromkeys(contenders, Timing()) | {
-        name: Timing(time, contenders[name].compile_time + time)
-        for name, time in zip(runs, warm, strict=True)
-    }
+    first = {}
+    for name, run in with_defaults(work).items():
+        first[name], answer = timed(run)
+        if np.all(judge(answer) <= target):
+            runs[name] = run
+    warm = dict(zip(runs, best_times(list(runs.values()), seconds=0.03, rounds=3), strict=True))
+    first |= {name: c.compile_time + warm.get(name, np.nan) for name, c in contenders.items()}
+    return {name: Timing(warm.get(name, np.inf), first[name]) for name in first}
 
 
 def main(quick: bool, plots: bool) -> None:
-    solvers = all_solvers()
-    print_setting("optimistix", "scipy")
+    print_setting("optimistix", "jaxopt", "scipy")
     jax.jit(jnp.cos)(1.0)  # start the backend before anything is timed
     with jax.enable_x64(True):
         exact = list(workloads(quick))
-    results = {}
+    results, kinds = {}, []
     for dtype in ("float64",) if quick else ("float32", "float64"):
         with jax.enable_x64(dtype == "float64"):
             pairs = list(zip(workloads(quick), exact, strict=True))
             for work, wide in tqdm(pairs, dtype, leave=False):
-                results[f"{work.name}, {dtype[-2:]}"] = race(work, wide, solvers)
+                results[f"{work.name}, {dtype[-2:]}"] = race(work, wide)
+                kinds.append(work.group)
 
+    names, groups = [*SOLVERS, "default", "SciPy, default"], np.array(kinds)
     warm, first = (
         {
             name: np.array([getattr(row.get(name, Timing()), field) for row in results.values()])
-            for name in solvers
+            for name in names
         }
         for field in Timing._fields
     )
-    print("Warm time to solution, ms\n")
-    print_table(
-        ["problem, bits", *solvers], zip(results, *(1e3 * t for t in warm.values()), strict=True)
-    )
+    for title, times, unit in (("Warm time, ms", warm, 1e3), ("First call, s", first, 1)):
+        print_table([title, *names], zip(results, *(unit * t for t in times.values()), strict=True))
 
-    def summary(name: str) -> list[Any]:
-        both = np.isfinite(warm["Fused"]) & np.isfinite(warm[name])
-        ratios = warm["Fused"][both] / warm[name][both]
-        solved = (
-            f"{np.isfinite(warm[name]).sum()} of {sum(name in row for row in results.values())}"
-        )
-        cold = geometric_mean(first["Fused"][both] / first[name][both])
-        return [name, solved, geometric_mean(ratios), float(ratios.max(initial=0)), cold]
+    def ratios(times: Any, ours: str, peers: list[str], where: Any = True) -> list[float]:
+        """Their geometric mean and their worst, on the problems that both solve."""
+        theirs = np.fmin.reduce([times[peer] for peer in peers])
+        both = np.isfinite(warm[ours] + theirs) & where
+        found = times[ours][both] / theirs[both]
+        return [geometric_mean(found), float(found.max(initial=0))]
 
-    print("Fused's time over each solver's, on the problems that both solve\n")
-    print_table(
-        ["solver", "solved", "warm, geometric mean", "warm, worst", "first call"],
-        map(summary, solvers),
+    def against(name: str) -> list[Any]:
+        entered = sum(name in row for row in results.values())
+        solved = f"{np.isfinite(warm[name]).sum()} of {entered}"
+        return [name, solved, *ratios(warm, "Fused", [name]), ratios(first, "Fused", [name])[0]]
+
+    print_table(["Fused over", "solved", "warm", "warm, worst", "first call"], map(against, names))
+    optimistix = ["optimistix", "optimistix BFGS"]
+    headlines = {
+        "warm, over optax": (warm, ["optax"]),
+        "warm, well scaled, over optax": (warm, ["optax"], groups == WELL_SCALED),
+        "warm, vmap, over the faster optimistix": (warm, optimistix, groups == BATCHED),
+        "first call, without 200 leaves, over optax": (first, ["optax"], groups != MANY_LEAVES),
+    }
+    rows = (
+        [title, *ratios(times, "Fused", *rest), *ratios(times, "default", *rest)]
+        for title, (times, *rest) in headlines.items()
     )
-    shown = [i for i, name in enumerate(results) if name.startswith(("B ", "MLP, 3", "200"))]
-    rows = ([list(results)[i], *(t[i] for t in first.values())] for i in shown)
-    print_table(["first call, s", *solvers], rows)
+    print_table(["time", "Fused", "worst", "default", "worst"], rows)
     if plots:
-        figures.performance_profile(warm, "warm time", "time")
+        figures.performance_profile({name: warm[name] for name in SOLVERS}, "warm time", "time")

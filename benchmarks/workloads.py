@@ -13,6 +13,8 @@ from sklearn import datasets
 import jax_ngmres as ng
 from benchmarks import models
 
+WELL_SCALED, BADLY_SCALED, BATCHED, MANY_LEAVES = "well scaled", "badly scaled", "vmap", "leaves"
+
 
 class Workload(NamedTuple):
     name: str
@@ -22,7 +24,17 @@ class Workload(NamedTuple):
     accuracy: float = 1e-6  # solved at f ≤ f_best + accuracy · (f₀ − f_best)
     f_star: float | None = None  # if given, solved at f − f* ≤ 1e-6 as in the paper
     limit: int = 2000  # iterations
-    batched: bool = False  # `start` and `data` hold many problems, for `vmap`
+    group: str = WELL_SCALED
+
+    @property
+    def batched(self) -> bool:
+        """Whether `start` and `data` hold many problems."""
+        return self.group == BATCHED
+
+    @property
+    def size(self) -> int:
+        leaves = jax.tree.leaves(self.start)
+        return sum(leaf[0].size if self.batched else leaf.size for leaf in leaves)
 
 
 def logistic(w: Array, data: tuple[Array, Array]) -> Array:
@@ -32,6 +44,10 @@ def logistic(w: Array, data: tuple[Array, Array]) -> Array:
 
 def least_squares(w: Array, data: tuple[Array, Array]) -> Array:
     return jnp.mean((data[0] @ w[1:] + w[0] - data[1]) ** 2)
+
+
+def decay(p: Array, y: Array) -> Array:
+    return jnp.mean((p[0] * jnp.exp(-p[1] * jnp.linspace(0, 4, y.size)) + p[2] - y) ** 2)
 
 
 def denoising(image: Array, noisy: Array) -> Array:
@@ -54,7 +70,7 @@ def _standardised(x: np.ndarray) -> np.ndarray:
 def workloads(quick: bool) -> Iterator[Workload]:
     """In JAX's default dtype at the time."""
     rng, on_device = np.random.default_rng(0), functools.partial(jax.tree.map, jnp.asarray)
-    for name, n in zip("ABCDEFG", (100, 100, 100, 500, 100, 200, 100), strict=True):
+    for name, n in zip("ABCDDEFG", (100, 100, 100, 10, 500, 100, 200, 100), strict=True):
         if not quick or name == "B":
             p = ng.problems.get(name, n)
             start = jnp.asarray(np.random.default_rng(0).random(n))
@@ -64,28 +80,31 @@ def workloads(quick: bool) -> Iterator[Workload]:
     yield Workload("logistic", logistic, jnp.zeros(31), on_device((_standardised(x), 1.0 * y)))
     if quick:
         return
-    yield Workload(
-        "logistic, unscaled", logistic, jnp.zeros(31), on_device((x, 1.0 * y)), limit=8000
-    )
+    unscaled = functools.partial(Workload, limit=8000, group=BADLY_SCALED)
+    yield unscaled("logistic, unscaled", logistic, jnp.zeros(31), on_device((x, 1.0 * y)))
     x, y = datasets.load_diabetes(return_X_y=True, scaled=False)
-    yield Workload("least squares, unscaled", least_squares, jnp.zeros(11), on_device((x, y)))
+    yield unscaled("least squares, unscaled", least_squares, jnp.zeros(11), on_device((x, y)))
 
     # A network's minima differ, so it is asked for less.
     x, y = datasets.load_digits(return_X_y=True)
-    for name, data in (("MLP", (x / 16, y)), ("MLP, unscaled", (x, y))):
-        start = models.layers(0, (64, 32, 10))
-        yield Workload(name, models.classifier_loss, start, on_device(data), 1e-3, limit=500)
+    network = models.classifier_loss, models.layers(0, (64, 32, 10))
+    yield Workload("MLP", *network, on_device((x / 16, y)), 1e-3, limit=500)
+    yield unscaled("MLP, unscaled", *network, on_device((x, y)), 1e-3, limit=500)
 
-    noisy = np.kron(rng.random((20, 20)), np.ones((50, 50))) + 0.2 * rng.normal(size=(1000, 1000))
-    yield Workload(
-        "denoising 10⁶", denoising, jnp.asarray(noisy), jnp.asarray(noisy), 1e-5, limit=64
-    )
+    for power, patch in (("⁴", 5), ("⁵", 16), ("⁶", 50)):
+        clean = np.kron(rng.random((20, 20)), np.ones((patch, patch)))
+        noisy = jnp.asarray(clean + 0.2 * rng.normal(size=clean.shape))
+        yield Workload(f"denoising 10{power}", denoising, noisy, noisy, 1e-5, limit=64)
 
+    batch = functools.partial(Workload, accuracy=1e-4, limit=256, group=BATCHED)
     x = rng.normal(size=(1000, 50, 5)) * np.geomspace(1, 0.1, 5)
     y = 1.0 * (x.sum(-1) + rng.logistic(size=(1000, 50)) > 0)
-    data = on_device((x, y))
-    yield Workload("vmap 1000", logistic, jnp.zeros((1000, 6)), data, 1e-4, limit=128, batched=True)
+    yield batch("1000 regressions", logistic, jnp.zeros((1000, 6)), on_device((x, y)))
+    height, rate, base = rng.uniform(0.5, 2, (3, 2000, 1))
+    y = height * np.exp(-rate * np.linspace(0, 4, 30)) + base + 0.05 * rng.normal(size=(2000, 30))
+    yield batch("2000 decays", decay, jnp.ones((2000, 3)), jnp.asarray(y))
 
     x, y = map(_standardised, datasets.load_diabetes(return_X_y=True))
     start = [models.layers(seed, (10, 1))[0] for seed in range(100)]
-    yield Workload("200 leaves", many_heads, start, on_device((x, y / 4)), 1e-4, limit=500)
+    data = on_device((x, y / 4))
+    yield Workload("200 leaves", many_heads, start, data, 1e-4, limit=500, group=MANY_LEAVES)
