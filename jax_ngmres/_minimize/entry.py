@@ -24,7 +24,7 @@ from jax_ngmres._problem.from_loss import (
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._runtime import varying
 from jax_ngmres._runtime.closure import Closed
-from jax_ngmres._runtime.lanes import in_turn
+from jax_ngmres._runtime.lanes import in_turn, is_mapped
 from jax_ngmres._runtime.merging.switch import merged
 from jax_ngmres._solve import resume
 from jax_ngmres._solve.derivatives import with_bounded_derivatives, with_implicit_derivatives
@@ -116,6 +116,7 @@ class Posed(NamedTuple):
     bounds: Bounds | None
     method: Method
     packed: bool
+    is_mapped: bool
 
     def on_vectors(self) -> tuple[Objective, Box | None]:
         """Also the box, as a function of the bounds. The objective's own has no derivative."""
@@ -144,7 +145,8 @@ def pose(
             lambda params: trace_loss(loss, params, args, has_aux, packed), params, value_type
         )
         preconditioner = trace_preconditioner(step, start, args, packed)
-        return Posed(traced, preconditioner, start, limits, method, packed)
+        mapped = is_mapped((start, traced.captured, limits))
+        return Posed(traced, preconditioner, start, limits, method, packed, mapped)
 
     posed = with_usable_args(with_args, args)
     if varying.is_manual():
@@ -170,7 +172,8 @@ def solve(problem: Posed, tol: jax.Array | None, options: Options, stored: State
         run = drive(objective, working, rule_for(tol, working, inside), state, options)
         return run._replace(state=run.state._replace(memory=method._fitted(run.state.memory)))
 
-    run = in_turn(lambda: merged(run_to_the_end), loss.program.jaxpr)
+    run_merged = functools.partial(merged, run_to_the_end)
+    run = in_turn(run_merged, loss.program.jaxpr) if problem.is_mapped else run_merged()
     diagonal = method._diagonal(run.state.memory, x)
     units = vec.each(jnp.ones_like, x) if diagonal is None else vec.each(jnp.sqrt, diagonal)
     at = functools.partial(evaluate, loss.program, layout)

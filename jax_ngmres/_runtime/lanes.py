@@ -14,6 +14,7 @@ from jax.extend import core
 
 from jax_ngmres._runtime import varying
 from jax_ngmres._runtime.closure import hoisted
+from jax_ngmres._trees.leaves import is_traced
 from jax_ngmres._trees.reductions import is_one_cpu
 
 T = TypeVar("T")
@@ -21,6 +22,11 @@ T = TypeVar("T")
 _COMPILES_WHOLE_LOOPS = jax.__version_info__ >= (0, 12)
 _MOST_WORK = 50_000  # numbers read and written by the loss; a costlier one gains from a batch
 _LEAST_WORK = 64  # for an equation, since a batch would vectorise one on scalars
+
+
+def is_mapped(tree: Any) -> bool:
+    """Whether `vmap` is the innermost transformation of some leaf."""
+    return any(hasattr(leaf, "batch_dim") for leaf in jax.tree.leaves(tree) if is_traced(leaf))
 
 
 def in_turn(solve: Callable[[], T], loss: core.Jaxpr) -> T:
