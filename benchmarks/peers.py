@@ -129,7 +129,6 @@ def flattened(make: Callable[[Loss], Solver]) -> Callable[[Loss], Solver]:
 
 SOLVERS: dict[str, Callable[[Loss], Solver]] = {
     "Fused": ours(ng.methods.Fused()),
-    "our L-BFGS": ours(ng.methods.LBFGS(20, diagonal=True, c2=0.9)),
     "optax": flattened(optax_lbfgs),
     "optax 20": flattened(functools.partial(optax_lbfgs, memory=20)),
     "optimistix": flattened(functools.partial(optimistix_solver, optimistix.LBFGS)),

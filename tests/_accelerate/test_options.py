@@ -104,6 +104,7 @@ def test_numpy_code_with_its_loss_a_callback_and_a_state():
 
 
 @pytest.mark.parametrize("error", [np.linalg.LinAlgError, KeyError])
+@pytest.mark.slow
 def test_an_error_in_numpy_code_rejects_a_trial_only_if_it_is_numerical(error):
     def failing_at(wanted):
         calls = []

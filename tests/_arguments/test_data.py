@@ -58,6 +58,7 @@ def test_in_args_and_params_on_a_first_call_and_a_later_one(form):
 
 
 @every_form
+@pytest.mark.slow
 def test_in_a_decomposition(form):
     factors = [DATA, DATA[::-1] ** 2, DATA % 3]
     tensor = np.einsum("ir,jr,kr->ijk", *factors)

@@ -104,7 +104,7 @@ CORNERS = {
 }
 
 
-@pytest.mark.parametrize("case", slow_except(["infinite slope"], CORNERS))
+@pytest.mark.parametrize("case", slow_except([], CORNERS))
 def test_an_answer_at_a_corner_is_exact(case, dtype):
     loss, bounds, corner = case
     result = ng.minimize(loss, jnp.array([1.0, 2.0]), bounds=bounds)
@@ -292,7 +292,7 @@ def test_the_optax_transformation_lands_inside(start, dtype):
 @pytest.mark.parametrize(
     "bounds",
     slow_except(
-        ["pairs"],
+        [],
         {
             "pairs": [(None, 0.5), (0.3, None), (0.2, 0.2)],
             "object": scipy.optimize.Bounds([-np.inf, 0.3, 0.2], [0.5, np.inf, 0.2]),

@@ -112,8 +112,8 @@ def test_the_losses_units_change_nothing(method, dtype):
     # The step of "sd" is lost in rounding where the gradient is 1e-8.
     assert all(result.success for result in results[:: 1 + is_paper_sd(method)])
     if not is_paper_sd(method):
-        # A power of two changes no rounding, so even the luck of the last digits is the same.
-        work = [int(solve(method, "shifted", [1, 1], 2.0**k).num_evals) for k in (0, -27, 27)]
+        # A power of four changes no rounding, even under a root, so the last digits are the same.
+        work = [int(solve(method, "shifted", [1, 1], 2.0**k).num_evals) for k in (0, -28, 28)]
         assert max(work) == min(work)
         work = [
             int(solve(method, "scaled", [1, 1], s, tol=1e-3 * s).num_evals) for s in (1, 1e-8, 1e8)

@@ -159,6 +159,7 @@ def test_a_networks_weights_share_one_unit():
     assert np.corrcoef(step, grad)[0, 1] < -0.9999
 
 
+@pytest.mark.slow
 def test_a_random_start_in_one_unit_is_not_taken_for_many_units():
     # Here small entries have the steep slopes. Taken for units, they would treble the count.
     problem = ng.problems.get("A", 100)

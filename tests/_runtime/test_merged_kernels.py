@@ -91,6 +91,7 @@ def test_other_platforms_and_exports_are_left_alone():
     assert TAG not in jax.export.export(solve)(x).mlir_module()
 
 
+@pytest.mark.slow
 def test_works_under_checkpoint_and_a_manual_mesh():
     def least(c):
         return ng.minimize(lambda x: bowl(x - c), jnp.zeros_like(c)).params

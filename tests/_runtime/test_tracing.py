@@ -153,6 +153,7 @@ def test_a_method_that_prints_or_calls_python_compiles_once_and_reports_to_its_o
         assert calls == 1 or not seen
 
 
+@pytest.mark.slow
 def test_callbacks_that_count_for_themselves_are_not_confused():
     def count_evaluations():
         count = 0
@@ -232,6 +233,7 @@ def test_our_own_functions_are_not_held_to_them(method):
     assert fit.weights.shape == (2,)
 
 
+@pytest.mark.slow
 def test_checkify_sees_into_the_loss_and_finds_nothing_of_ours():
     def solve(index):
         return ng.minimize(lambda x: jnp.sum((x - 1) ** 2) + x[index], jnp.zeros(3)).params

@@ -66,6 +66,7 @@ def test_nested_batches_of_small_fits_have_their_answers_and_derivatives(dtype):
     assert both(centres[:0], weights).shape == (2, 0, 2)
 
 
+@pytest.mark.slow
 def test_lanes_may_share_a_loss_through_a_collective():
     def solve(target):
         def loss(x):

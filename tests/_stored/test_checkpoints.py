@@ -104,6 +104,7 @@ def test_a_state_that_would_not_open_whole_is_refused(opt, message):
 
 
 @every_format
+@pytest.mark.slow
 def test_pickled_results_and_settings(folder):
     old = pickle.loads((folder / "defaults" / "public_objects.pickle").read_bytes())
     for solver, function in ((ng.minimize, loss), (ng.accelerate, descend)):
@@ -131,6 +132,7 @@ def test_a_pickle_opens_before_the_package_is_imported(name):
     assert run.stdout.strip().endswith(b"State"), run.stderr
 
 
+@pytest.mark.slow
 def test_the_matrices_of_an_older_window_are_rebuilt_from_its_rows():
     window = ng.accelerate(descend, LARGE, max_steps=STEPS, window=10).state.memory.window
     rebuilt = with_flow_products(window._replace(matrix=np.zeros((10, 10), "float32")))

@@ -97,6 +97,7 @@ def test_every_method_finds_the_same_fit_and_acceleration_pays(x64):
     assert fits[0].num_evals < fits[1].num_evals / 5
 
 
+@pytest.mark.slow
 def test_too_high_a_rank_and_the_zero_tensor(dtype):
     exact = planted((5, 4, 3), 1)[0]
     for tensor in (*(nudged(exact, seed) for seed in range(20)), 0 * exact):
