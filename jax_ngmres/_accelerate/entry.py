@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jax_ngmres._accelerate.fixed_point import Iteration, find_fixed_point, trace_step
+from jax_ngmres._accelerate.fixed_point import Iteration, find_fixed_point
 from jax_ngmres._accelerate.numpy_step import NumpyStep, as_numpy, hosted_advance
+from jax_ngmres._accelerate.traced_step import trace_step
 from jax_ngmres._arguments import checks as check
 from jax_ngmres._arguments.data import with_usable_args
 from jax_ngmres._arguments.functions import call_loss, call_step, call_step_with_loss, checked_value

@@ -1,22 +1,23 @@
 """Assembles a fixed-point solve from checked arguments, for `accelerate` and `cp.decompose`."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_ngmres._accelerate import traced_step
 from jax_ngmres._accelerate.anderson import Anderson, AndersonMemory, Apply, Plain
 from jax_ngmres._accelerate.damping import Damped, damped
 from jax_ngmres._accelerate.infinities import finite_part, infinities_of, with_infinities
 from jax_ngmres._accelerate.pace import Pace
 from jax_ngmres._accelerate.stopping import SmallResidual
-from jax_ngmres._problem.from_loss import unknowns_of
+from jax_ngmres._accelerate.traced_step import Inputs
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point, Scales
 from jax_ngmres._runtime import programs
-from jax_ngmres._runtime.closure import USER_SCOPE, Closed, close
+from jax_ngmres._runtime.closure import Closed
 from jax_ngmres._runtime.loops import once_if
 from jax_ngmres._runtime.merging.switch import merged
 from jax_ngmres._solve import resume
@@ -26,7 +27,7 @@ from jax_ngmres._solve.result import Asked, Result
 from jax_ngmres._solve.rule import Rule
 from jax_ngmres._solve.state import Run, State
 from jax_ngmres._solve.status import Status
-from jax_ngmres._stored.old_windows import with_flow_products
+from jax_ngmres._stored.old_memory import with_pace_and_products
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree
@@ -53,11 +54,6 @@ def default_window(size: int) -> int:
     return min(size + _SPARE_PAIRS, affordable, _LONGEST_WINDOW)
 
 
-def trace_step(advance: Callable[..., Any], params: PyTree, packed: bool, *rest: Any) -> Closed:
-    """`advance(params, *rest)` gives the step's output, and the loss there or None."""
-    return close(_advanced, _unknowns_and_carried, params, packed, advance, *rest)
-
-
 def find_fixed_point(
     iteration: Iteration,
     params: PyTree,
@@ -71,29 +67,14 @@ def find_fixed_point(
         raise ValueError("`state` must come from `accelerate`. Leave it out to start afresh.")
     layout = Layout.of(params, packed)
     carried, skeleton = programs.split(layout.others(params))
-    (replay, captured), first = iteration.advance, lax.stop_gradient(layout.pack(params))
-    loss, count = replay.output[2], len(carried)
+    (program, captured), first = iteration.advance, lax.stop_gradient(layout.pack(params))
+    evaluate, loss = functools.partial(traced_step.evaluate, program, layout), program.output[2]
     infinities = () if iteration.is_ours else infinities_of(first)
     stored, tol = lax.stop_gradient((stored, tol))
     x = resume.starting_vector(finite_part(first, infinities), stored)
 
-    def evaluate(x: Vector, inputs: list[Any]) -> Point:
-        """`inputs` are the carried leaves, the infinities and the captured arrays."""
-        own, captured = (
-            tuple(inputs[count : count + len(infinities)]),
-            inputs[count + len(infinities) :],
-        )
-        with jax.named_scope(USER_SCOPE):
-            unknowns = layout.unpack(with_infinities(x, own))
-            output, carried, value = replay((unknowns, inputs[:count]), captured)
-            image = finite_part(layout.pack(output), own)
-        residual = vec.subtract(image, x)
-        value = vec.norm(lax.stop_gradient(residual)) if value is None else value
-        value = value.astype(jnp.promote_types(layout.dtype, value.dtype))
-        return Point(image, value, residual, layout.largest(residual), carried)
-
     def apply(x: Vector, carried: list[Array]) -> Point:
-        return evaluate(x, [*carried, *infinities, *lax.stop_gradient(captured)])
+        return evaluate(x, Inputs(carried, infinities, lax.stop_gradient(captured)))
 
     has_loss, value_dtype = loss is not None, layout.dtype if loss is None else loss.dtype
     objective = Objective(layout, layout.value_eps(value_dtype), Scales.blank(), params)
@@ -110,7 +91,7 @@ def find_fixed_point(
         wanted = ~run.met_tolerance & state.point.finite & (num_evals < options.max_evals)
         value = once_if(wanted, lambda _: apply(answer.x, answer.aux).value, answer.value)
         answer, num_evals = answer._replace(value=value), num_evals + wanted
-    inputs, sizes = [*answer.aux, *infinities, *captured], vec.each(jnp.abs, answer.x)
+    inputs, sizes = Inputs(answer.aux, infinities, captured), vec.each(jnp.abs, answer.x)
     answer = with_implicit_derivatives(evaluate, inputs, answer, run.met_tolerance, sizes, False)
     return Result(
         params=layout.unpack(objective.shown(answer.x), skeleton.fill(answer.aux)),
@@ -161,15 +142,12 @@ def _first_state(
         value = program(objective.layout.unpack(objective.shown(x)), lax.stop_gradient(constants))
     unchanged = resume.same_value(objective, x, value, stored.point)
     unchanged &= point.finite & (point.error <= 10 * stored.point.error)
-    # Format 1 has no pace, and `upgrade_state` gives it a blank one.
-    pace, way = stored.memory.pace or Pace.at(stored.point), vec.norm(stored.memory.momentum)
-    pace = pace._replace(farthest=jnp.where(pace.farthest == 0, way, pace.farthest))
+    memory = with_pace_and_products(stored.memory, Pace.at(stored.point))
+    pace = memory.pace
     point = damped(objective.layout, x, point, jnp.where(point.finite, pace.share, 1))
     fresh = start(objective, method, vec.select(unchanged, stored.point, point))
-    pace = vec.select(
-        unchanged, pace, fresh.memory.pace._replace(share=pace.share, farthest=pace.farthest)
-    )
-    memory = stored.memory._replace(window=with_flow_products(stored.memory.window), pace=pace)
+    new_pace = fresh.memory.pace._replace(share=pace.share, farthest=pace.farthest)
+    memory = memory._replace(pace=vec.select(unchanged, pace, new_pace))
     return resume.resumed(objective, method, fresh, stored._replace(memory=memory), unchanged)
 
 
@@ -183,20 +161,3 @@ def _best(run: Run, has_loss: bool) -> Point:
     )
     has_gained = latest.value < run.state.records.scales.first_value
     return vec.select(is_cut_short & has_gained, latest, run.answer)
-
-
-def _unknowns_and_carried(params: PyTree, packed: bool, *_: Any) -> tuple[PyTree, list[Array]]:
-    return unknowns_of(params, packed), programs.split(Layout.of(params, packed).others(params))[0]
-
-
-def _advanced(
-    x: tuple[PyTree, list[Array]],
-    params: PyTree,
-    packed: bool,
-    advance: Callable[..., Any],
-    *rest: Any,
-) -> tuple[PyTree, list[Array], Array | None]:
-    layout = Layout.of(params, packed)
-    skeleton = programs.split(layout.others(params))[1]
-    output, value = advance(layout.merge(x[0], skeleton.fill(x[1])), *rest)
-    return layout.merge(output, None), programs.split(layout.others(output))[0], value

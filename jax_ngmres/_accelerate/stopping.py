@@ -13,10 +13,13 @@ from jax_ngmres._solve.rule import Rule, Verdict, first_status
 from jax_ngmres._solve.state import Records
 from jax_ngmres._solve.status import Status
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.vector import Vector
 from jax_ngmres.methods._method import Step
 
-_PATIENCE = 30
+_PATIENCE = 30  # attempts without a record, after which a solve is idle
+_LAST_PATIENCE = 5 * _PATIENCE  # a plateau can be long
+_CHECK_EVERY = 8  # attempts, while idle, so that there are plain steps to judge by
+_CLEAR = 100  # times smaller, or larger, is beyond doubt
+_NEGLIGIBLE = 1e-6  # as a share of the loss, for the square of a residual
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,40 +41,24 @@ class SmallResidual(Rule):
         records = records.after(objective, new)
         if step.got_further is not None:  # on a long way the residual need not fall
             records = records._replace(idle_for=records.idle_for * ~step.got_further)
-        verified = step.moved & (step.length == 0)
-        weary = records.out_of_patience(_PATIENCE)
+        is_plain = step.moved & (step.length == 0)
+        is_idle = records.out_of_patience(_PATIENCE)
         # On a plateau the residual may grow for long, but unlike noise it keeps its direction.
-        stalled = verified & cond(weary, lambda: _turns(old.residual, new.residual), lambda: weary)
-        fell = new.error <= 1e-2 * records.greatest_error
-        relative = records.scales.relative(new.residual, new.x)
-        rounding = max(eps, min(8 * eps, 1e-6), 1e-10)
-        if isinstance(step.memory, AndersonMemory):
-            # The tolerance is for the step's own residual, as far as damping has left it digits.
-            relative /= jnp.maximum(step.memory.pace.share, min(100 * eps / rounding, 1))
-        noisy = max(rounding, min(100 * rounding, 1e-4))
-        is_noise = stalled & (relative <= max(noisy, self.noise_level or 0))
+        wanders = is_plain & cond(is_idle, lambda: _turns(old, new), lambda: is_idle)
+        relative = _relative_residual(step, records, eps)
+        is_noise = wanders & (relative <= max(_most_noise(eps), self.noise_level or 0))
         if self.tol is None:
-            # A residual that was always this small may just be a very short step.
-            small = is_noise | (relative <= jnp.where(fell | weary, rounding, eps))
-            if self.least_value is not None:
-                # Near an exact fit, a small residual can still be most of what is left.
-                small &= is_noise | (relative**2 <= 1e-6 * new.value)
-                # Spare components of an exact fit wander for ever, and change nothing.
-                small |= new.value <= jnp.where(weary, noisy**2 / 2, self.least_value)
+            is_small = self._meets_default(new, records, relative, is_noise, is_idle, eps)
         else:
-            small = new.error <= self.tol
+            is_small = new.error <= self.tol
 
-        # Far enough out, x + 1 rounds to x. That is no fixed point.
-        swamped = (eps * records.scales.size >= 0.1 * records.greatest_error) & (
-            records.scales.size > 10 * records.first_size
-        )
-        converged = small & verified
+        converged = is_small & is_plain
         status = first_status(
             (step.stuck, Status.NON_FINITE),
-            (swamped | records.ran_away(), Status.DIVERGED),
+            (_is_lost_in_rounding(records, eps) | records.ran_away(), Status.DIVERGED),
             (converged, Status.CONVERGED),
-            (is_noise | (verified & weary & (relative <= eps)), Status.PRECISION_LIMIT),
-            (stalled & records.out_of_patience(5 * _PATIENCE), Status.STALLED),
+            (is_noise | (is_plain & is_idle & (relative <= eps)), Status.PRECISION_LIMIT),
+            (wanders & records.out_of_patience(_LAST_PATIENCE), Status.STALLED),
         )
         # The residual just measured belongs to the point before, so that is the answer.
         measured = new._replace(
@@ -82,11 +69,56 @@ class SmallResidual(Rule):
         )
         if isinstance(step.memory, AndersonMemory):
             # Only a plain step's residual can prove convergence.
-            plan = jnp.where(weary & (records.attempts % 8 == 0), VERIFY, step.memory.plan)
-            plan = jnp.where(small & (plan != VERIFY), LIFT, plan)
+            is_due = is_idle & (records.attempts % _CHECK_EVERY == 0)
+            plan = jnp.where(is_due, VERIFY, step.memory.plan)
+            plan = jnp.where(is_small & (plan != VERIFY), LIFT, plan)
             step = step._replace(memory=step.memory._replace(plan=plan))
         return Verdict(status, step, records)
 
+    def _meets_default(
+        self,
+        point: Point,
+        records: Records,
+        relative: Array,
+        is_noise: Array,
+        is_idle: Array,
+        eps: float,
+    ) -> Array:
+        # A residual that was always this small may just be a very short step.
+        has_fallen = point.error <= (1 / _CLEAR) * records.greatest_error
+        is_small = is_noise | (relative <= jnp.where(has_fallen | is_idle, _tolerance(eps), eps))
+        if self.least_value is None:
+            return is_small
+        # Near an exact fit, a small residual can still be most of what is left.
+        is_small &= is_noise | (relative**2 <= _NEGLIGIBLE * point.value)
+        # Spare components of an exact fit wander for ever, and change nothing.
+        exact = jnp.where(is_idle, _most_noise(eps) ** 2 / 2, self.least_value)
+        return is_small | (point.value <= exact)
 
-def _turns(before: Vector, after: Vector) -> Array:
-    return ~(vec.cosine(before, after) > 0.5)
+
+def _tolerance(eps: float) -> float:
+    """The default, relative to each entry: ten digits, or six, or all that the dtype has."""
+    return max(eps, min(8 * eps, 1e-6), 1e-10)
+
+
+def _most_noise(eps: float) -> float:
+    """The largest relative residual that is put down to the step's rounding."""
+    return max(_tolerance(eps), min(_CLEAR * _tolerance(eps), 1e-4))
+
+
+def _relative_residual(step: Step, records: Records, eps: float) -> Array:
+    """Of the user's own step, as far as damping has left it digits."""
+    relative = records.scales.relative(step.point.residual, step.point.x)
+    if not isinstance(step.memory, AndersonMemory):
+        return relative
+    return relative / jnp.maximum(step.memory.pace.share, min(_CLEAR * eps / _tolerance(eps), 1))
+
+
+def _is_lost_in_rounding(records: Records, eps: float) -> Array:
+    """Far enough out, x + 1 rounds to x. That is no fixed point."""
+    size = records.scales.size
+    return (eps * size >= 0.1 * records.greatest_error) & (size > 10 * records.first_size)
+
+
+def _turns(old: Point, new: Point) -> Array:
+    return ~(vec.cosine(old.residual, new.residual) > 0.5)

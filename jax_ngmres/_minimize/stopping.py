@@ -25,6 +25,7 @@ _STEPS_PER_ULP = 16  # steps and the jitter from rounding both grow with the con
 _LONG_SOLVE = 200  # attempts; a fitted model is at its answer by then, however small that is
 _LAST_DIGIT = 10.0  # times the noise may be left to gain, by a method that has tried twice
 _STEEPEST = 0.25  # on a kink the gradient is at least half of its change
+_SOUND_FALL = 1e-3  # of the gradient; a kink or a wrong gradient stops a solve sooner
 _PATIENCE = 15  # attempts without a record; four times that for a method whose loss may rise
 
 
@@ -67,21 +68,15 @@ class NothingToGain(Rule):
     def judge(
         self, objective: Objective, old: Point, step: Step, records: Records, budget: Array
     ) -> Verdict:
-        new, layout = step.point, objective.layout
-        free = objective.projected(old)
-        sizes = self._floor(objective, free, records, records.attempts > _LONG_SOLVE).sizes(old.x)
-        move = free.share_of(vec.subtract(new.x, old.x), sizes)
-        jitter = records.attempts.astype(move.dtype) * (
-            self.method._jitters * layout.eps / _STEPS_PER_ULP
-        )
-        negligible = move <= jnp.maximum(probe.tolerance(layout), jitter)
+        new, eps = step.point, objective.layout.eps
+        move = self._relative_move(objective, old, new, records)
+        jitter = records.attempts.astype(move.dtype) * (self.method._jitters * eps / _STEPS_PER_ULP)
+        negligible = move <= jnp.maximum(probe.tolerance(objective.layout), jitter)
         resting = vec.select(negligible, records.settled + 1, jnp.minimum(records.settled, 0))
         records = records.after(objective, new)._replace(settled=resting)
 
-        # A gradient of zero is proof enough, unless it faded away and may have underflowed:
-        # below the rounding of the greatest while the steps were long, or to the square of that.
-        fading = vec.select(move > layout.eps**0.5, layout.eps, layout.eps**2)
-        is_zero, faded = new.error == 0, old.error <= fading * records.greatest_error
+        # A gradient of zero is proof enough, unless it may have underflowed.
+        is_zero, faded = new.error == 0, _has_faded(old, records, move, eps)
         # If the very first step changes nothing, the start may be the answer: look at that.
         needless = negligible & (records.attempts == 1)
         is_stuck = _is_stuck(self.method, step, records, budget)
@@ -115,10 +110,7 @@ class NothingToGain(Rule):
             & (found.steepness <= _STEEPEST)
             & _no_worse(objective, point)
         )
-        limits = jnp.finfo(objective.layout.dtype)
-        # Far out on an asymptote the gradient underflows, or the loss sinks into its own rounding.
-        has_sunk = is_minimum & (abs(point.value) < limits.eps * records.scales.first_value)
-        is_far_out = (point.error < limits.tiny / limits.eps) | (has_sunk & records.grew_by(10))
+        is_far_out = _is_far_out(objective, point, records, is_minimum)
         status = first_status(
             (~paused, run.status),
             (~probed, Status.MAX_EVALS),
@@ -143,6 +135,13 @@ class NothingToGain(Rule):
             memo=point.value,
         )
 
+    def _relative_move(
+        self, objective: Objective, old: Point, new: Point, records: Records
+    ) -> Array:
+        free = objective.projected(old)
+        sizes = self._floor(objective, free, records, records.attempts > _LONG_SOLVE).sizes(old.x)
+        return free.share_of(vec.subtract(new.x, old.x), sizes)
+
     def _floor(
         self, objective: Objective, point: Point, records: Records, is_slow: Array
     ) -> probe.Floor:
@@ -164,13 +163,24 @@ def _is_stuck(method: Method, step: Step, records: Records, budget: Array) -> Ar
     return (step.stuck & (budget > 0)) | records.out_of_patience(patience)
 
 
+def _has_faded(point: Point, records: Records, move: Array, eps: float) -> Array:
+    """The gradient is below the rounding of the greatest while steps are long, or its square."""
+    return point.error <= vec.select(move > eps**0.5, eps, eps**2) * records.greatest_error
+
+
+def _is_far_out(objective: Objective, point: Point, records: Records, is_minimum: Array) -> Array:
+    """On an asymptote the gradient underflows, or the loss sinks into its own rounding."""
+    limits = jnp.finfo(objective.layout.dtype)
+    has_sunk = is_minimum & (abs(point.value) < limits.eps * records.scales.first_value)
+    return (point.error < limits.tiny / limits.eps) | (has_sunk & records.grew_by(10))
+
+
 def _why_stuck(objective: Objective, point: Point, records: Records) -> Array:
     limits = jnp.finfo(objective.layout.dtype)
     far_below = jnp.minimum(2 * records.scales.first_value, -(float(limits.max) ** 0.5))
     return first_status(
         ((point.value < far_below) | records.grew_by(1 / float(limits.eps)), Status.DIVERGED),
-        # A wrong gradient or a kink stops a solve before the gradient has fallen this far.
-        (point.error < 1e-3 * records.greatest_error, Status.PRECISION_LIMIT),
+        (point.error < _SOUND_FALL * records.greatest_error, Status.PRECISION_LIMIT),
         (jnp.bool_(True), Status.STALLED),
     )
 

@@ -18,14 +18,15 @@ from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime.settings import standard_promotion
 from jax_ngmres._solve import linear
 from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.leaves import PyTree
 from jax_ngmres._trees.vector import Vector
 
-Evaluate = Callable[[Vector, list[Any]], Point]
+Evaluate = Callable[[Vector, PyTree], Point]
 
 
 def with_implicit_derivatives(
     evaluate: Evaluate,
-    captured: list[Any],
+    captured: PyTree,
     answer: Point,
     converged: Array,
     units: Vector,
@@ -35,19 +36,23 @@ def with_implicit_derivatives(
 
     `units` are what the solve has learned of each entry's scale.
     """
-    return _solution(evaluate, minimum, answer, converged, units, captured)
+    leaves, tree = jax.tree.flatten(captured)
+
+    def on_leaves(x: Vector, leaves: list[Any]) -> Point:
+        return evaluate(x, jax.tree.unflatten(tree, leaves))
+
+    return _solution(on_leaves, minimum, answer, converged, units, leaves)
 
 
 def with_bounded_derivatives(
     evaluate: Evaluate,
-    captured: list[Any],
+    captured: PyTree,
     answer: Point,
     converged: Array,
     units: Vector,
     box: Box,
 ) -> Point:
     """The same for a minimum in `box`: held entries follow their bounds, and the rest are roots."""
-    held, parts = box.held(answer), len(answer.x)
     faces = vec.each(
         lambda x, g, low, high: jnp.where((x == high) & ((x != low) | (g < 0)), high, low),
         answer.x,
@@ -55,13 +60,13 @@ def with_bounded_derivatives(
         *box,
     )
 
-    def on_face(x: Vector, inputs: list[Any]) -> Point:
-        held, faces = tuple(inputs[:parts]), tuple(inputs[parts : 2 * parts])
-        point = evaluate(vec.where(held, faces, x), inputs[2 * parts :])
+    def on_face(x: Vector, inputs: tuple[Vector, Vector, PyTree]) -> Point:
+        held, faces, captured = inputs
+        point = evaluate(vec.where(held, faces, x), captured)
         return point._replace(grad=vec.without(held, point.grad))
 
-    inputs = [*held, *faces, *captured]
-    root = _solution(on_face, True, box.projected(answer), converged, units, inputs)
+    inputs, projected = (box.held(answer), faces, captured), box.projected(answer)
+    root = with_implicit_derivatives(on_face, inputs, projected, converged, units, minimum=True)
     return root._replace(grad=answer.grad)
 
 

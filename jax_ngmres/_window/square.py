@@ -15,9 +15,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector, matmul
 
-_WAITING = (
-    12  # outer products; with more, writing them would wait for arithmetic and not for memory
-)
+_WAITING = 12  # outer products; with more, a write would wait for arithmetic and not for memory
 
 
 class Placement(NamedTuple):

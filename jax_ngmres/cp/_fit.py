@@ -8,7 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_ngmres._accelerate.fixed_point import Iteration, find_fixed_point, trace_step
+from jax_ngmres._accelerate.fixed_point import Iteration, find_fixed_point
+from jax_ngmres._accelerate.traced_step import trace_step
 from jax_ngmres._minimize.entry import pose, solve
 from jax_ngmres._runtime import varying
 from jax_ngmres._runtime.loops import cond

@@ -98,11 +98,10 @@ class Watch(Rule):
         point, best = run.state.point, run.memo.guarded
         stage, was_guarded = point.aux[0], self._is_guarded(point)
         best = vec.select(was_guarded & (point.value < best.value), point, best)
+        # Before a reseeding, go back to the best fit, in case the budget ends here.
+        point = vec.select(was_guarded | (stage == FREE), point, best)
         # The loss is now another. From the highest value, the next plain step cannot raise it.
         top = jnp.full_like(point.value, jnp.finfo(point.value.dtype).max / 4)
-        point = vec.select(
-            was_guarded | (stage == FREE), point, best
-        )  # in case the budget ends here
         point = point._replace(aux=[jnp.maximum(stage + 1, GUARDED)], value=top)
         records = run.state.records._replace(least_value=top, idle_for=jnp.int32(0))
         state = State(point, None, self.method._init(objective, point), records)

@@ -104,7 +104,8 @@ CORNERS = {
 }
 
 
-@pytest.mark.parametrize("case", slow_except([], CORNERS))
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CORNERS.values(), ids=CORNERS)
 def test_an_answer_at_a_corner_is_exact(case, dtype):
     loss, bounds, corner = case
     result = ng.minimize(loss, jnp.array([1.0, 2.0]), bounds=bounds)

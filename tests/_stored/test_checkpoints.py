@@ -15,7 +15,7 @@ from helpers import slow_except
 from samples import DEFAULTS, FOLDER, LARGE, SHORT_WINDOWS, STEPS, descend, loss
 
 import jax_ngmres as ng
-from jax_ngmres._stored.old_windows import with_flow_products
+from jax_ngmres._stored.old_memory import with_flow_products
 
 FORMATS = sorted(FOLDER.glob("format_*"))
 SAMPLES = {

@@ -51,7 +51,8 @@ def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], *, jaxpr: co
 
 
 def _check(error: Any, enabled: Any, *args: Any, jaxpr: core.Jaxpr) -> Any:
-    return checkify.checkify_jaxpr(core.ClosedJaxpr(jaxpr, []), enabled, error, *args)
+    check: Any = checkify.checkify_jaxpr  # later releases, which never get here, differ
+    return check(core.ClosedJaxpr(jaxpr, []), enabled, error, *args)
 
 
 def _lower_program(context: Any, *args: Any, jaxpr: core.Jaxpr) -> Any:

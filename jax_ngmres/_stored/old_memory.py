@@ -1,4 +1,4 @@
-"""The window of `accelerate` in format 1, whose `matrix` held the products of its changes."""
+"""The memory of `accelerate` in format 1, which had no pace and other products in its window."""
 
 from typing import Any
 
@@ -8,6 +8,14 @@ import jax.numpy as jnp
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._window import ring
 from jax_ngmres._window.least_squares import Window
+
+
+def with_pace_and_products(memory: Any, first_pace: Any) -> Any:
+    """A pickle of format 1 has no pace at all, and `upgrade_state` gives it a blank one."""
+    pace = memory.pace or first_pace
+    farthest = jnp.where(pace.farthest == 0, vec.norm(memory.momentum), pace.farthest)
+    window = with_flow_products(memory.window)
+    return memory._replace(window=window, pace=pace._replace(farthest=farthest))
 
 
 def with_flow_products(window: Any) -> Window:
