@@ -27,6 +27,7 @@ _MOST_DIRECTIONS = 12  # spans a fitted model; a larger problem gets a lower bou
 _MOST_NUMBERS = 2**17  # in the stored directions, so that a large problem needs no more memory
 _CLEAR = 100  # times its rounding error, a quantity is known to two digits
 _LONGEST_NUDGE = 1e-3  # of an entry: too short to climb off exp(−x), which underflows by x = 750
+_LONGEST_NOISY_NUDGE = 1e-2  # such a slope sinks into noise ten times sooner
 
 
 class Floor(NamedTuple):
@@ -44,7 +45,7 @@ class Findings(NamedTuple):
     secants: Secants  # the inverse Hessian: a diagonal from the nudges, then conjugate pairs
     noise: Array  # of the loss, or what moving the parameters by `tolerance` would cause
     gain: Array  # the most that a Newton step along one direction would lower the loss
-    steepness: Array  # each gradient entry over its change in a nudge: the root mean square
+    steepness: Array  # each gradient entry over its change in a nudge: the mean square
     recedes: Array  # away from zero, the loss shows no sign of turning up
 
 
@@ -69,13 +70,14 @@ def examine(objective: Objective, centre: Point, floor: Floor, wanted: Array) ->
     steep walls out one by one, until what is left is the slope along a valley's floor.
     """
     layout = objective.layout
+    loss, fall = (v.astype(layout.dtype) for v in (abs(centre.value), objective.fall(centre.value)))
 
     def probe(carry: tuple[Array, Findings]) -> tuple[Array, Findings]:
         index, found = carry
         point, nudging = _tied(centre, to=index), index < _NUDGES
         # The square root of eps balances rounding against the third derivative.
         least = vec.scale(layout.eps**0.5, floor.sizes(point.x))
-        lengths = vec.select(index == 0, least, _lengthened(least, point, found))
+        lengths = vec.select(index == 0, least, _lengthened(least, point, found, loss + fall))
         nudge = vec.each(lambda length, x: length * _pattern(x, index), lengths, point.x)
         move = vec.select(nudging, nudge, _fitted(found.secants.unexplored(point.grad), lengths))
         trial = objective.evaluate(layout.round(vec.add(point.x, move)))
@@ -83,7 +85,7 @@ def examine(objective: Objective, centre: Point, floor: Floor, wanted: Array) ->
         slope = vec.dot(pair.s, point.grad)
 
         diagonal, steepness = _curvatures(found, point, least, lengths, pair)
-        measured = diagonal, steepness, 2 * pair.curvature <= -slope
+        measured = diagonal, steepness, pair.curvature <= slope / -2
         known = found.secants.diagonal, found.steepness, found.recedes
         diagonal, steepness, recedes = vec.select(nudging, measured, known)
         secants = found.secants._replace(diagonal=diagonal).noting(pair, slope, ~nudging)
@@ -97,9 +99,8 @@ def examine(objective: Objective, centre: Point, floor: Floor, wanted: Array) ->
         # span, the sign of such walls is a fall from far above them.
         is_lost = abs(pair.curvature) < _CLEAR * layout.eps * walls
         if not spans(layout):
-            fall = objective.fall(point.value)
             is_lost |= (index == _NUDGES) & (fall * layout.eps > _CLEAR * walls)
-        gain = _gain(point, slope, pair.curvature, is_lost, noise, layout.eps)
+        gain = _gain(loss, slope, pair.curvature, is_lost, noise, layout.eps)
         gain = vec.select(gain > found.gain, gain, found.gain)  # and not if it is NaN
         return index + 1, Findings(secants, noise, gain, steepness, recedes)
 
@@ -132,12 +133,18 @@ def examine_face(
     )
 
 
-def _lengthened(lengths: Vector, point: Point, found: Findings) -> Vector:
-    """Far enough for the loss to feel. This gives units to an entry that tends to zero."""
+def _lengthened(lengths: Vector, point: Point, found: Findings, extent: Array) -> Vector:
+    """Far enough for the loss to feel. This gives units to an entry that tends to zero.
+
+    A noisy loss has a noisy gradient, so the limit is the root of the noise's share of `extent`.
+    """
+    share = found.noise / (extent + jnp.finfo(extent.dtype).tiny)
+    low, high = map(share.dtype.type, (_LONGEST_NUDGE, _LONGEST_NOISY_NUDGE))
+    longest = lax.clamp(low, jnp.sqrt(share), high)
 
     def lengthen(length: Array, inverse_curvature: Array, x: Array) -> Array:
         felt = jnp.sqrt(_CLEAR * found.noise) * jnp.sqrt(inverse_curvature)
-        return jnp.maximum(length, jnp.minimum(felt, _LONGEST_NUDGE * jnp.maximum(abs(x), 1)))
+        return jnp.maximum(length, jnp.minimum(felt, longest * jnp.maximum(abs(x), 1)))
 
     return vec.each(lengthen, lengths, found.secants.diagonal, point.x)
 
@@ -166,15 +173,15 @@ def _curvatures(
 
     changes = vec.each(change, nudge.y, point.grad, least, found.secants.diagonal)
     ratios = vec.each(jnp.divide, point.grad, changes)
-    steepness = jnp.sqrt(vec.absolute_dot(ratios, ratios) / vec.size(ratios))
+    steepness = vec.absolute_dot(ratios, ratios) / vec.size(ratios)
     return vec.each(inverse, lengths, changes), steepness
 
 
 def _gain(
-    point: Point, slope: Array, curvature: Array, is_lost: Array, noise: Array, eps: float
+    loss: Array, slope: Array, curvature: Array, is_lost: Array, noise: Array, eps: float
 ) -> Array:
     """By a Newton step along a move, which ends when it has doubled the parameters."""
-    slope, curvature, loss = abs(slope), abs(curvature), abs(point.value).astype(slope.dtype)
+    slope, curvature = abs(slope), abs(curvature)
     doubling = slope / eps**0.5
     newton = slope * (slope / curvature) / 2
     # Without a curvature, a slope that would take a tenth off the loss counts in full.

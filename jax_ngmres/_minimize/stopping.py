@@ -24,7 +24,7 @@ _RESTING_STEPS = 3  # one or two short steps are common on the way
 _STEPS_PER_ULP = 16  # steps and the jitter from rounding both grow with the condition number
 _LONG_SOLVE = 200  # attempts; a fitted model is at its answer by then, however small that is
 _LAST_DIGIT = 10.0  # times the noise may be left to gain, by a method that has tried twice
-_STEEPEST = 0.25  # on a kink the gradient is at least half of its change
+_STEEPEST = 0.25**2  # on a kink the gradient is at least half of its change
 _SOUND_FALL = 1e-3  # of the gradient; a kink or a wrong gradient stops a solve sooner
 _PATIENCE = 15  # attempts without a record; four times that for a method whose loss may rise
 
@@ -75,13 +75,13 @@ class NothingToGain(Rule):
         resting = vec.select(negligible, records.settled + 1, jnp.minimum(records.settled, 0))
         records = records.after(objective, new)._replace(settled=resting)
 
-        # A gradient of zero is proof enough, unless it may have underflowed.
+        # A gradient of zero at the foot of a fall is proof enough, unless it may have underflowed.
         is_zero, faded = new.error == 0, _has_faded(old, records, move, eps)
         # If the very first step changes nothing, the start may be the answer: look at that.
         needless = negligible & (records.attempts == 1)
         is_stuck = _is_stuck(self.method, step, records, budget)
         status = first_status(
-            (is_zero & ~faded & ~needless & _no_worse(objective, new), Status.CONVERGED),
+            (is_zero & ~(faded | needless) & _has_fallen(objective, new), Status.CONVERGED),
             (records.ran_away(), Status.DIVERGED),
             (is_zero | needless | is_stuck | (resting >= _RESTING_STEPS), PAUSED),
         )
@@ -150,7 +150,8 @@ class NothingToGain(Rule):
         unit = jnp.maximum(records.first_size, 1)
         in_use = vec.each(lambda x, g: x * jnp.sign(g), point.x, point.grad)
         has_shrunk = vec.largest(in_use) * unit < share**0.5 * records.first_size
-        return probe.Floor(self.start, jnp.maximum(0.1 * (has_shrunk & is_slow) / unit, share))
+        tends_to_zero = (has_shrunk & is_slow).astype(unit.dtype)
+        return probe.Floor(self.start, jnp.maximum(0.1 * tends_to_zero / unit, share))
 
 
 def rule_for(tol: Array | None, method: Method, start: Vector) -> Rule:
@@ -183,6 +184,11 @@ def _why_stuck(objective: Objective, point: Point, records: Records) -> Array:
         (point.error < _SOUND_FALL * records.greatest_error, Status.PRECISION_LIMIT),
         (jnp.bool_(True), Status.STALLED),
     )
+
+
+def _has_fallen(objective: Objective, point: Point) -> Array:
+    first = objective.scales.first_value
+    return point.value < first - objective.noise(first)
 
 
 def _no_worse(objective: Objective, point: Point) -> Array:

@@ -38,7 +38,7 @@ def scikit_learns_slopes(logs, x, y):
 def test_a_gaussian_process_is_fitted_through_its_noise(dtype):
     # The kernel's condition number, which magnifies rounding, is about 100 / noise².
     for noise in (0.1, 0.03) if dtype == np.float32 else (0.003, 1e-4):
-        for seed in range(10):
+        for seed in range(50):
             x, y = sine(seed, noise)
             result = ng.minimize(gaussian_process, np.zeros(3), args=(x.copy(), y.copy()))
             assert result.success
@@ -158,6 +158,26 @@ def test_a_slope_on_a_plateau_is_followed_or_admitted(dtype):
         result = ng.minimize(loss, np.array([100, rate], dtype))
         assert result.success == np.allclose(result.params, [200, 0.5], rtol=1e-4), rate
         assert result.success or rate > 10
+
+
+@pytest.mark.slow
+def test_a_leap_over_a_well_to_where_the_slope_underflows_is_no_success(dtype):
+    def well(x):
+        return 1 - jnp.exp(-jnp.sum((x - 3) ** 2))
+
+    for start in 2 * np.random.default_rng(0).normal(size=(100, 3)):
+        if abs(jax.grad(well)(start)).max() > 0:
+            result = ng.minimize(well, start)
+            assert result.success == np.allclose(result.params, 3, atol=1e-3), start
+
+
+@pytest.mark.slow
+def test_a_minimum_counts_though_an_offset_hides_the_fall_to_it(dtype):
+    def loss(x):
+        return 1e20 + jnp.sum((x - 1) ** 2)
+
+    assert ng.minimize(loss, jnp.zeros(1)).success
+    assert ng.minimize(loss, jnp.full(1, 3.0), bounds=(2, None)).success
 
 
 @pytest.mark.slow
