@@ -6,6 +6,7 @@ tenth of it. Figures are medians over 5 seeds, or 21 with minibatches.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -129,15 +130,20 @@ def work_ratio(result: Any, target: float) -> float:
     return float(result[3][reached[0]]) / STEPS if reached.size else 2.0
 
 
-def table(minibatch: bool, seeds: int) -> Iterator[list[Any]]:
-    rows = []
-    for task in tasks()[: 1 if seeds == 1 else None]:
-        for optimizer in OPTIMIZERS:
-            for row in compare(task, optimizer, minibatch, seeds):
-                rows.append(row)
-                yield row
-    means = [geometric_mean(column) for column in list(zip(*rows, strict=True))[4:]]
-    yield ["geometric mean", "", "", "", *means]
+def report(header: list[str], minibatch: bool, seeds: int) -> None:
+    """A row for each setting, and then their geometric means."""
+    chosen = itertools.product(tasks()[: 1 if seeds == 1 else None], OPTIMIZERS)
+    rows = [row for task, name in chosen for row in compare(task, name, minibatch, seeds)]
+    print_table(["task", "optimizer", "rate", "plain loss", *header], rows)
+
+    groups = {"all": rows}
+    for row in rows:
+        groups.setdefault(f"{row[0]}, {row[2].split()[0]}", []).append(row)
+    means = (
+        [title, *map(geometric_mean, list(zip(*group, strict=True))[4:])]
+        for title, group in groups.items()
+    )
+    print_table(["task, rate", *header], means)
 
 
 def overhead() -> Iterator[list[Any]]:
@@ -156,10 +162,9 @@ def overhead() -> Iterator[list[Any]]:
 
 def main(quick: bool, plots: bool) -> None:
     print_setting("scikit-learn")
-    seeds, first = 1 if quick else 5, ["task", "optimizer", "rate", "plain loss"]
     print("Full batch: ratios to the plain optimizer, with `value_fn` and with gradients only\n")
-    print_table([*first, "loss", "work", "loss, g. only", "work, g. only"], table(False, seeds))
+    report(["loss", "work", "loss, g. only", "work, g. only"], False, 1 if quick else 5)
     print("Minibatch: loss ratios and held-out accuracy\n")
     columns = ["plain accuracy", "loss", "accuracy", "loss, g. only", "accuracy, g. only"]
-    print_table([*first, *columns], table(True, 1 if quick else 21))
+    report(columns, True, 1 if quick else 21)
     print_table(["µs a step, MLP with Adam", "plain", "value_fn", "gradients only"], overhead())

@@ -71,7 +71,7 @@ class Method(abc.ABC):
         """Attempts a step with at most `budget` evaluations: 0 only if it is to be discarded."""
 
     def _for_size(self, size: int) -> "Method":
-        """The method with no longer a window than `size` unknowns can use."""
+        """The method, with its window cut to what `size` unknowns can use."""
         return self
 
     def _fitted(self, memory: Any) -> Any:
