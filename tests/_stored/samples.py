@@ -22,7 +22,7 @@ from jax_ngmres.methods import LBFGS, NCG, Classic, Dense, Fused, SteepestDescen
 FOLDER = Path(__file__).parents[1] / "checkpoints"
 SMALL = {"a": np.zeros((2, 3), "float32"), "b": np.zeros(2, "float32")}
 LARGE = {"a": np.zeros((8, 4), "float32"), "b": np.zeros(8, "float32")}
-STEPS = 23  # so that each default window has wrapped round
+STEPS = 23  # so that a window of 20 has wrapped round
 
 
 def loss(p):

@@ -77,11 +77,11 @@ def test_a_default_state_from_flax_pickle_and_orbax(path, tmp_path):
     for restored in opened:
         if not (restored is pickled and is_old_accelerate):  # its `pace` is None
             chex.assert_trees_all_equal_structs(restored, blank)
-        # Classic's default step differences the gradient over 1e-4, which leaves 1e4 eps.
-        is_sd = name in ("classic", "ngmres_classic")
-        assert_whole_and_continues(
-            run, restored, stored, 3e-3 if is_sd else 2e-4, is_old_accelerate
-        )
+        # Classic's default step differences the gradient over 1e-4, which leaves 1e4 eps. So does
+        # the long window of `accelerate`: a few ulps in it move these three steps by 1e-3.
+        is_touchy = name in ("classic", "ngmres_classic", "accelerate", "accelerate_loss")
+        atol = 3e-3 if is_touchy else 2e-4
+        assert_whole_and_continues(run, restored, stored, atol, is_old_accelerate)
 
 
 def test_the_newest_format_has_a_sample_of_every_kind():
