@@ -48,7 +48,9 @@ class SmallResidual(Rule):
         relative = _relative_residual(step, records, eps)
         is_noise = wanders & (relative <= max(_most_noise(eps), self.noise_level or 0))
         if self.tol is None:
-            is_small = self._meets_default(new, records, relative, is_noise, is_idle, eps)
+            # After a plain step it is the point before that would be returned.
+            judged = new._replace(value=jnp.where(is_plain, old.value, new.value))
+            is_small = self._meets_default(judged, records, relative, is_noise, is_idle, eps)
         else:
             is_small = new.error <= self.tol
 

@@ -11,6 +11,7 @@ from jax_ngmres.cp._contractions import Factors, gram_product
 from jax_ngmres.cp._inputs import Tensor, check_factors, checked_tensor, in_floats
 
 _COLUMN_PASSES = 3
+_AT_REST = 1e-3  # the change of a factor in a sweep, as a share of its largest entry
 
 
 def loss(factors: Factors, tensor: Any, mask: Any = None) -> Array:
@@ -124,7 +125,10 @@ def _project_columns(old: Array, gram: Array, target: Array) -> Array:
         column = factor[:, r] + residual * inverse_or_zero(gram[:, r, r])
         return factor.at[:, r].set(jnp.maximum(column, 0))
 
-    return _kept_alive(lax.fori_loop(0, _COLUMN_PASSES * rank, update, old), gram, target)
+    new = lax.fori_loop(0, _COLUMN_PASSES * rank, update, old)
+    # While the others move, a zero column often returns by itself, and to a better place.
+    is_at_rest = jnp.max(abs(new - old)) <= _AT_REST * jnp.max(new)
+    return jnp.where(is_at_rest, _kept_alive(new, gram, target), new)
 
 
 def _kept_alive(factor: Array, gram: Array, target: Array) -> Array:

@@ -68,6 +68,25 @@ def test_no_non_negative_component_stays_dead(dtype):
         assert min(factor.min() for factor in fit.factors) >= 0
 
 
+def test_a_component_that_faces_away_from_the_missing_data_is_turned_to_them():
+    def units(*rows):
+        return [np.eye(3)[:, pair] for pair in rows]
+
+    # One sweep goes from half of the tensor to all of it, and the half must not be returned.
+    tensor, start = built(units([1, 0], [0, 1], [0, 2])), units([1, 2], [0, 2], [0, 2])
+    assert decompose(tensor, 2, init=start, nonnegative=True).error < 1e-4
+
+
+def test_few_components_die_from_random_starts(x64):
+    dead = 0
+    for seed in range(200):
+        rng = np.random.default_rng(seed)
+        tensor = built(rng.random((3, 10, 5)) * (rng.random((3, 10, 5)) < 0.2))
+        fit = decompose(tensor, 5, nonnegative=True, init="random")
+        dead += fit.error > 1e-3 and fit.weights.min() < 1e-3 * fit.weights.max()
+    assert dead <= 10  # about 3 are expected
+
+
 @pytest.mark.parametrize("nonnegative", [False, True])
 def test_a_start_with_paired_signs_or_a_zero_component(nonnegative):
     factors = np.random.default_rng(0).random((3, 8, 3))
