@@ -32,7 +32,8 @@ def test_budgets_are_kept_and_the_result_is_consistent(method):
         assert result.value <= rosenbrock(START) * (1 + 1e-6)
 
 
-@pytest.mark.parametrize("method", [Fused(), Classic()])  # `test_checkpoints` has the others
+# `test_checkpoints` has the other methods.
+@pytest.mark.parametrize("method", [Fused(), pytest.param(Classic(), marks=pytest.mark.slow)])
 def test_resuming_equals_running_straight(method):
     options = {"method": method, "has_aux": True}
     straight = ng.minimize(counted, START, max_steps=11, **options)

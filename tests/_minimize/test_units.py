@@ -117,6 +117,7 @@ def rescaled(params, index, y, units, weight):
     return weight * jnp.sum((jax.lax.switch(index, curves, params / units) - y) ** 2)
 
 
+@pytest.mark.slow
 def test_rescaling_parameters_and_loss_changes_neither_status_nor_answer(dtype):
     rng, widest = np.random.default_rng(0), 7 if dtype == np.float32 else 30
     for index in np.arange(120, dtype="int32") % len(CURVES):

@@ -133,6 +133,7 @@ def test_a_plain_function_is_traced_again_only_when_jit_would():
     assert len(traces) == 3
 
 
+@pytest.mark.slow
 def test_a_method_that_prints_or_calls_python_compiles_once_and_reports_to_its_own_object():
     class Talker:
         def __init__(self):

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import eps, slow_except, status
+from helpers import eps, status
 from jax.experimental.sparse import BCOO
 
 import jax_ngmres as ng
@@ -49,7 +49,8 @@ def start(shape=SHAPE, rank=3):
     return [np.random.default_rng(n).random((n, rank)) for n in shape]
 
 
-@pytest.mark.parametrize("kind", slow_except(["scipy"], KINDS))
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
 def test_each_kind_gives_the_dense_fit(kind):
     coords, values, dense = entries()
     ours, expected = (decompose(t, 3, init=start()) for t in (kind(coords, values, SHAPE), dense))

@@ -33,6 +33,7 @@ def test_accelerated_iterates_are_those_of_linear_gmres():
         np.testing.assert_allclose(u_hat, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_objective_recombination_gives_conjugate_gradients():
     for k, u_hat in enumerate(
         accelerated_iterates(Classic(delta=0.1, recombine="objective"), 10), 1
