@@ -48,9 +48,17 @@ class SmallResidual(Rule):
         relative = _relative_residual(step, records, eps)
         is_noise = wanders & (relative <= max(_most_noise(eps), self.noise_level or 0))
         if self.tol is None:
-            # After a plain step it is the point before that would be returned.
-            judged = new._replace(value=jnp.where(is_plain, old.value, new.value))
-            is_small = self._meets_default(judged, records, relative, is_noise, is_idle, eps)
+            # A residual that was always this small may just be a very short step.
+            has_fallen = new.error <= (1 / _CLEAR) * records.greatest_error
+            is_small = relative <= jnp.where(has_fallen | is_idle, _tolerance(eps), eps)
+            if self.least_value is not None:
+                # After a plain step it is the point before that would be returned.
+                value = jnp.where(is_plain, old.value, new.value)
+                # Near an exact fit, a small residual can still be most of what is left.
+                is_small &= relative**2 <= _NEGLIGIBLE * value
+                is_small |= value <= self.least_value
+                is_small |= _fits_to_rounding(value, new.value, is_idle, eps)
+            is_small |= is_noise
         else:
             is_small = new.error <= self.tol
 
@@ -77,25 +85,11 @@ class SmallResidual(Rule):
             step = step._replace(memory=step.memory._replace(plan=plan))
         return Verdict(status, step, records)
 
-    def _meets_default(
-        self,
-        point: Point,
-        records: Records,
-        relative: Array,
-        is_noise: Array,
-        is_idle: Array,
-        eps: float,
-    ) -> Array:
-        # A residual that was always this small may just be a very short step.
-        has_fallen = point.error <= (1 / _CLEAR) * records.greatest_error
-        is_small = is_noise | (relative <= jnp.where(has_fallen | is_idle, _tolerance(eps), eps))
-        if self.least_value is None:
-            return is_small
-        # Near an exact fit, a small residual can still be most of what is left.
-        is_small &= is_noise | (relative**2 <= _NEGLIGIBLE * point.value)
-        # Spare components of an exact fit wander for ever, and change nothing.
-        exact = jnp.where(is_idle, _most_noise(eps) ** 2 / 2, self.least_value)
-        return is_small | (point.value <= exact)
+
+def _fits_to_rounding(value: Array, next_value: Array, is_idle: Array, eps: float) -> Array:
+    """Spare components of an exact fit wander for ever. Only rounding lets a sweep raise a loss."""
+    floor = _most_noise(eps) ** 2 / 2
+    return (is_idle & (value <= floor)) | ((value < next_value) & (next_value <= floor))
 
 
 def _tolerance(eps: float) -> float:

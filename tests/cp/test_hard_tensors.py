@@ -99,8 +99,10 @@ def test_a_start_with_paired_signs_or_a_zero_component(nonnegative):
 
 
 def test_spare_components_of_an_exact_fit_are_no_failure(dtype):
-    fit = decompose(np.arange(126.0).reshape(7, 3, 6), 5)
-    assert status(fit) == "CONVERGED" and fit.error < 1e-4
+    tensor = np.arange(126.0).reshape(7, 3, 6)
+    for seed in range(40):  # where the spare components wander is up to rounding
+        fit = decompose(tensor * (1 + seed / 64), 5)
+        assert status(fit) == "CONVERGED" and fit.error < 1e-4
 
 
 def test_a_degenerate_fit_ends_early_and_says_so(x64):
