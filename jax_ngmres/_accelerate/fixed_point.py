@@ -61,7 +61,7 @@ def find_fixed_point(
     options: Options,
     packed: bool = True,
     stored: State | None = None,
-    watched: Callable[[Rule, Stepper], Rule] = lambda rule, _: rule,
+    watched: Callable[[SmallResidual, Stepper], Rule] = lambda rule, _: rule,
 ) -> Result:
     if stored is not None and not isinstance(stored.memory, AndersonMemory):
         raise ValueError("`state` must come from `accelerate`. Leave it out to start afresh.")

@@ -30,6 +30,7 @@ class SmallResidual(Rule):
     value_is_of_output: bool
     noise_level: float | None  # the relative residual that the step's rounding may leave
     least_value: float | None  # a loss that cannot be bettered
+    noise_is_rest: Array | None = None  # if false, a residual that is all noise is no success
 
     def holds_at_start(self, error: Array) -> Array:
         return jnp.bool_(False)  # the first residual is the start's, not its output's
@@ -58,7 +59,7 @@ class SmallResidual(Rule):
                 is_small &= relative**2 <= _NEGLIGIBLE * value
                 is_small |= value <= self.least_value
                 is_small |= _fits_to_rounding(value, new.value, is_idle, eps)
-            is_small |= is_noise
+            is_small |= is_noise if self.noise_is_rest is None else is_noise & self.noise_is_rest
         else:
             is_small = new.error <= self.tol
 

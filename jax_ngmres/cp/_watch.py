@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jax_ngmres._accelerate.stopping import SmallResidual
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime.loops import once_if
@@ -45,7 +46,7 @@ class Marks(NamedTuple):
 class Watch(Rule):
     """The factors are the first of the parameters, and the stage is their one carried leaf."""
 
-    inner: Rule
+    inner: SmallResidual
     method: Stepper
     share: Array | None  # of the entries that are observed, if not all are
     marks: Any = None
@@ -64,8 +65,12 @@ class Watch(Rule):
     def judge(
         self, objective: Objective, old: Point, step: Step, records: Records, budget: Array
     ) -> Verdict:
-        status, step, records = self.inner.judge(objective, old, step, records, budget)
         due = self._due(objective, step.point, self.marks)
+        # Rounding hides the slow gains of components that cancel, and they seem to be at rest.
+        cancels = due.weight > _LARGE
+        inner = dataclasses.replace(self.inner, noise_is_rest=~cancels)
+        status, step, records = inner.judge(objective, old, step, records, budget)
+        status = jnp.where(cancels & (status == Status.PRECISION_LIMIT), Status.DIVERGED, status)
         ends_guard = self._is_guarded(step.point)
         # A success is none while the hidden entries are swollen, or the guard is on.
         pauses = (due.grown & (status == RUNNING)) | due.swollen | due.rests

@@ -116,6 +116,14 @@ def test_a_degenerate_fit_ends_early_and_says_so(x64):
     assert decompose(tensor, 4, init=degenerate[0], ridge=1e-3).weights[0] < 3 * size
 
 
+def test_rounding_does_not_pass_a_degenerate_fit_off_as_a_success():
+    tensors = np.random.default_rng(0).normal(size=(30, 5, 4, 3))  # many have no best fit
+    fits = [decompose(tensor / np.linalg.norm(tensor), 3) for tensor in tensors]
+    cancelling = [status(fit) for fit in fits if fit.weights[0] > 4.01]
+    assert "DIVERGED" in cancelling and "CONVERGED" not in cancelling
+    assert all(status(fit) == "CONVERGED" for fit in fits if fit.weights[0] < 1)
+
+
 def test_a_fit_goes_to_tensorly_and_is_read_at_coordinates():
     tensor = built(np.random.default_rng(0).normal(size=(3, 6, 2)))
     fit = decompose(tensor, 2)
