@@ -83,7 +83,7 @@ def compare(tensor: np.ndarray, rank: int, limit: int, seed: int) -> dict[str, f
     row = {"target": target, "ours": float(history.value[-1])}
     row["peer"] = min(peer.time_to(target) for peer in peers)
     if row["ours"] > target:
-        return row | {"time": np.nan, "compile": np.nan, "sweeps": np.nan}
+        return row
     steps = int(np.argmax(history.value <= target))
     first, fit = timed(lambda: ours(max_steps=steps))
     assert relative_error(fit, tensor) <= target * (1 + 1e-9)
@@ -92,25 +92,27 @@ def compare(tensor: np.ndarray, rank: int, limit: int, seed: int) -> dict[str, f
 
 
 def rows(quick: bool) -> Iterator[list[Any]]:
-    speedups = []
+    """Times are geometric means over the starts from which we reach the target."""
+    speedups = {}
     for name, tensor, rank, limit in cases(quick):
         runs = [compare(tensor, rank, limit, seed) for seed in range(1 if quick else 3)]
-        for seed, run in enumerate(runs):
-            note = "worse minimum" if run["ours"] > run["target"] else ""
-            note = "ends lower" if run["ours"] < run["target"] * (1 - 1e-4) else note
-            errors = f"{run['target']:.6f}", f"{run['ours']:.6f}"
-            times = 1e3 * run["peer"], 1e3 * run["time"], run["peer"] / run["time"]
-            compiling = run["compile"] if run["compile"] > 0.2 else ""
-            yield [name, rank, seed, *errors, run["sweeps"], *times, compiling, note]
-        speedups.append(geometric_mean(run["peer"] / run["time"] for run in runs))
-    yield ["geometric mean", *[""] * 7, geometric_mean(speedups), "", ""]
+        reached = [run for run in runs if run["ours"] <= run["target"]]
+        lower = sum(run["ours"] < run["target"] * (1 - 1e-4) for run in runs)
+        sweeps, peer, ours = (
+            geometric_mean(run[key] for run in reached) for key in ("sweeps", "peer", "time")
+        )
+        compiling = reached[0]["compile"] if reached else np.nan  # later starts reuse the program
+        speedups[name, rank] = peer / ours
+        times = 1e3 * peer, 1e3 * ours, peer / ours, compiling, peer / (ours + compiling)
+        yield [name, rank, f"{len(reached)} of {len(runs)}", lower, round(sweeps, 0), *times]
+    unmasked = [speedup for (name, _), speedup in speedups.items() if name != "IL-2"]
+    yield ["geometric mean", *[""] * 6, geometric_mean(speedups.values()), "", ""]
+    yield ["without IL-2", *[""] * 6, geometric_mean(unmasked), "", ""]
 
 
 def main(quick: bool, plots: bool) -> None:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", DeprecationWarning)
     print_setting("tensorly", "numpy")
-    header = (
-        "tensor|rank|start|target|our final error|sweeps|TensorLy, ms|ours, ms|speed-up|compile, s|"
-    )
-    print_table(header.split("|"), rows(quick))
+    header = ["tensor", "rank", "starts that reach it", "that end lower", "sweeps", "TensorLy, ms"]
+    print_table([*header, "ours, ms", "speed-up", "compile, s", "speed-up with it"], rows(quick))
