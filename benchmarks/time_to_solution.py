@@ -19,7 +19,8 @@ from benchmarks.common import best_times, geometric_mean, print_setting, print_t
 from benchmarks.peers import SOLVERS, scipy_lbfgsb
 from benchmarks.workloads import BATCHED, MANY_LEAVES, WELL_SCALED, Workload, workloads
 
-_SECONDS_TO_GIVE_UP = 1.0
+_SECONDS_FOR_THE_BEST_LOSS = 1.0
+_SECONDS_TO_GIVE_UP = 8.0
 _IDLE_DOUBLINGS = 3
 _TRIALS_PER_ITERATION = 4  # allowed to optimistix, which counts each
 _LARGEST_FOR_BFGS = 3000
@@ -48,17 +49,22 @@ class Contender:
             self.values[iterations] = self._judge(self.run(iterations))
         return self.values[iterations]
 
-    def explore(self) -> None:
-        """Doubles the iterations until the loss has long been level, or time or the limit ends."""
+    def explore(self, patience: float, target: Any = -np.inf) -> None:
+        """Doubles the iterations until the loss is at `target` or has long been level.
+
+        It also ends at the limit, and after a run of over `patience` seconds.
+        """
         count, lowest, idle = 8, np.inf, 0
         while True:
             seconds, value = timed(lambda count=count: self.value(count))
             idle = 0 if np.any(value < lowest) else idle + 1
-            if idle == _IDLE_DOUBLINGS or seconds > _SECONDS_TO_GIVE_UP or count == self._limit:
+            has_ended = idle == _IDLE_DOUBLINGS or np.all(value <= target)
+            if has_ended or seconds > patience or count == self._limit:
                 return
             count, lowest = min(2 * count, self._limit), np.minimum(value, lowest)
 
     def fewest_iterations(self, target: np.ndarray) -> int | None:
+        self.explore(_SECONDS_TO_GIVE_UP, target)
         enough = [count for count, value in self.values.items() if np.all(value <= target)]
         if not enough:
             return None
@@ -103,7 +109,7 @@ def race(work: Workload, exact: Workload) -> dict[str, Timing]:
         if takes_part(name)
     }
     for contender in contenders.values():
-        contender.explore()
+        contender.explore(_SECONDS_FOR_THE_BEST_LOSS)
     best = np.min([value for c in contenders.values() for value in c.values.values()], axis=0)
     target = best + work.accuracy * (judge(work.start) - best)
     target = target if work.f_star is None else np.asarray(work.f_star + 1e-6)
