@@ -15,7 +15,8 @@ from jax_ngmres._arguments.functions import call_loss, call_step, call_step_with
 from jax_ngmres._arguments.params import as_unknowns
 from jax_ngmres._problem.from_loss import trace_value
 from jax_ngmres._runtime import host, varying
-from jax_ngmres._runtime.settings import float64_on_cpu, with_current_settings
+from jax_ngmres._runtime.cpu import float64_on_cpu
+from jax_ngmres._runtime.settings import with_current_settings
 from jax_ngmres._solve import resume
 from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.monitor import Progress, watching

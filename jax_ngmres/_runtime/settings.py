@@ -22,13 +22,6 @@ def users_settings() -> contextlib._GeneratorContextManager[None]:
     return _promotion(ours=False)
 
 
-@contextlib.contextmanager
-def float64_on_cpu() -> Iterator[None]:
-    """For solves that call NumPy code."""
-    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
-        yield
-
-
 def with_current_settings(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """The user's code may use JAX too, and must not see `float64_on_cpu`."""
     x64, device = jax.enable_x64.value, jax.default_device.value

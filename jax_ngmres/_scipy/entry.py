@@ -13,7 +13,8 @@ from jax_ngmres._arguments.data import as_array
 from jax_ngmres._arguments.params import as_unknowns
 from jax_ngmres._minimize.entry import pose, solve
 from jax_ngmres._runtime import host
-from jax_ngmres._runtime.settings import float64_on_cpu, with_current_settings
+from jax_ngmres._runtime.cpu import float64_on_cpu
+from jax_ngmres._runtime.settings import with_current_settings
 from jax_ngmres._scipy import options
 from jax_ngmres._scipy.differences import Steps
 from jax_ngmres._scipy.numpy_loss import NumpyFunction, numpy_loss

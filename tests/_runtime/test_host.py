@@ -150,6 +150,16 @@ f = jax.jit(jax.value_and_grad(lambda x: jnp.sum(jnp.cosh(x - jnp.linspace(0, 1,
 for _ in range(20):
     fit = scipy.optimize.minimize(f, np.zeros(50_000), jac=True, method=ng.scipy_method, tol=1e-3)
     assert fit.success
+
+# Large enough that XLA hands parts of it to its pool of threads.
+A = np.random.default_rng(0).normal(size=(200, 2000)).astype("float32")
+def loss(x, A):
+    return jnp.sum(jnp.cosh(A @ x / 50 - 1)) + jnp.sum(jnp.sin(A * x) ** 2) / 1e3
+f, start = jax.jit(jax.value_and_grad(loss)), np.full(2000, 0.1)
+options = {"method": ng.scipy_method, "options": {"maxiter": 20}}
+assert scipy.optimize.minimize(f, start, (A,), jac=True, **options).fun < loss(start, A) - 10
+fit = ng.accelerate(lambda x: x - f(x, A)[1], start, numpy=True, max_steps=20)
+assert loss(fit.params, A) < loss(start, A) - 10
 """
     subprocess.run([sys.executable, "-c", program], check=True, timeout=300)  # a fault hangs
 
