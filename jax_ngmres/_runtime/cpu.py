@@ -31,4 +31,5 @@ def _device_with_its_own_pool() -> Any:
         from jaxlib.xla_client import make_cpu_client  # JAX has no public way to a second client
     except ImportError:
         return None
-    return make_cpu_client().local_devices()[0]
+    client: Any = make_cpu_client()
+    return client.local_devices()[0]
