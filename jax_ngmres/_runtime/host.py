@@ -14,11 +14,9 @@ from concurrent.futures import Future
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jax_ngmres._runtime import programs
+from jax_ngmres._runtime import programs, words
 from jax_ngmres._trees.leaves import PyTree, is_traced
 
 T = TypeVar("T")
@@ -119,36 +117,20 @@ def reachable(server: Server, target: Any) -> Iterator[Handle]:
 
 
 def call(handle: Handle, job: Callable[..., PyTree], fallback: PyTree, *args: PyTree) -> PyTree:
-    """`job(target, *args)` on NumPy arrays, returning arrays shaped as `fallback`.
-
-    float64 travels as pairs of uint32. The callback may arrive on a thread that `jax.enable_x64`
-    does not reach, where JAX would round it to float32.
-    """
+    """`job(target, *args)` on NumPy arrays, returning arrays shaped as `fallback`."""
     leaves, treedef = jax.tree.flatten((handle.number, fallback, args))
-    dtypes = [leaf.dtype for leaf in leaves]
     outputs, output_def = jax.tree.flatten(jax.eval_shape(lambda: fallback))
+    dtypes, output_dtypes = [x.dtype for x in leaves], [x.dtype for x in outputs]
     kept = handle.entry
 
     def on_host(*encoded: Any) -> list[np.ndarray]:
-        number, fallback, args = jax.tree.unflatten(treedef, map(_from_words, encoded, dtypes))
+        arrays = map(words.decode_on_host, encoded, dtypes)
+        number, fallback, args = jax.tree.unflatten(treedef, arrays)
         entry = kept or _entries[int(number)]
         values = jax.tree.leaves(entry.server.request(lambda: job(entry.target, *args), fallback))
-        arrays = (np.asarray(x, spec.dtype) for x, spec in zip(values, outputs, strict=True))
-        return [x[..., None].copy().view(np.uint32) if x.dtype == np.float64 else x for x in arrays]
+        return [words.encode_on_host(*pair) for pair in zip(values, output_dtypes, strict=True)]
 
-    shapes = [jax.eval_shape(_to_words, spec) for spec in outputs]
-    results = jax.pure_callback(on_host, shapes, *map(_to_words, leaves), vmap_method="sequential")
-    decoded = [
-        lax.bitcast_convert_type(x, spec.dtype) if spec.dtype == np.float64 else x
-        for x, spec in zip(results, outputs, strict=True)
-    ]
-    return jax.tree.unflatten(output_def, decoded)
-
-
-def _to_words(x: Array) -> Array:
-    return lax.bitcast_convert_type(x, jnp.uint32) if x.dtype == np.float64 else x
-
-
-def _from_words(x: Any, dtype: np.dtype) -> np.ndarray:
-    array = np.array(x)
-    return array.view(np.float64)[..., 0] if dtype == np.float64 else array
+    shapes = [jax.eval_shape(words.encode, spec) for spec in outputs]
+    sent = map(words.encode, leaves)
+    results = jax.pure_callback(on_host, shapes, *sent, vmap_method="sequential")
+    return jax.tree.unflatten(output_def, map(words.decode, results, output_dtypes))

@@ -140,6 +140,39 @@ def test_a_callback_sees_every_kind_of_leaf():
     chex.assert_trees_all_equal_dtypes(seen[0].params, params)
 
 
+def wide_leaves():
+    """None of these survives narrowing to 32 bits."""
+    wide = {"real": np.full(START.size, 1 / 3), "complex": np.array([[1 / 7 - 1j / 3, 1j / 9]])}
+    return wide | {"signed": np.int64(-(2**40) - 1), "unsigned": np.array([2**63 + 1], np.uint64)}
+
+
+def test_a_callback_sees_all_64_bits_when_x64_is_on_for_the_caller_alone():
+    def loss(p):
+        return jnp.sum(p["real"] ** 4) + jnp.sum(abs(p["complex"] - 1) ** 4)
+
+    seen = []
+    with jax.enable_x64(True):
+        result = ng.minimize(loss, wide_leaves(), tol=0, max_steps=4, callback=seen.append)
+    for name, leaf in result.params.items():
+        np.testing.assert_array_equal(seen[-1].params[name], np.asarray(leaf), strict=True)
+
+
+@pytest.mark.slow
+def test_a_numpy_step_takes_and_returns_all_64_bits():
+    target = wide_leaves()
+
+    def step(p):
+        return p | {name: (p[name] + target[name]) / 2 for name in ("real", "complex")}
+
+    start = target | {name: 0 * target[name] for name in ("real", "complex")}
+    result = ng.accelerate(step, start, numpy=True)
+    assert result.success
+    for name in ("real", "complex"):
+        np.testing.assert_allclose(result.params[name], target[name], rtol=1e-10, strict=True)
+    for name in ("signed", "unsigned"):
+        np.testing.assert_array_equal(result.params[name], target[name], strict=True)
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="cannot choose the cores")
 def test_a_function_may_use_jax_on_a_single_core():
