@@ -84,6 +84,15 @@ def test_a_default_state_from_flax_pickle_and_orbax(path, tmp_path):
         assert_whole_and_continues(run, restored, stored, atol, is_old_accelerate)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["accelerate", "accelerate_loss"])
+def test_on_one_machine_a_long_window_continues_exactly(name):
+    """The samples were rounded on another CPU, so they bound this only loosely."""
+    run = DEFAULTS[name]
+    restored = serialization.from_bytes(run(0), serialization.to_bytes(run(STEPS)))
+    chex.assert_trees_all_equal(run(3, *restored)[0], run(STEPS + 3)[0])
+
+
 def test_the_newest_format_has_a_sample_of_every_kind():
     assert {path.stem for path in FORMATS[-1].glob("defaults/*.msgpack")} == set(DEFAULTS)
 
