@@ -28,8 +28,8 @@ def oscillator(layers, times):
     return jnp.mean(residual**2) + (network(layers, 0.0) - 1) ** 2 + slope(layers, 0.0) ** 2 / 16
 
 
-def weights():
-    rng = np.random.default_rng(0)
+def weights(seed=0):
+    rng = np.random.default_rng(seed)
     first, second = (rng.normal(size=(2, 10)), (rng.normal(size=(10, 10)) / 3, np.zeros(10)))
     return jax.tree.map(jnp.asarray, [tuple(first), second, rng.normal(size=10) / 3])
 
@@ -82,10 +82,13 @@ def test_a_physics_informed_network_gets_far_below_the_default(dtype):
 
 @pytest.mark.slow
 def test_the_matrix_carries_over_to_new_collocation_points(dtype):
-    first = train(weights(), 0, 150)  # well short of float32's noise
-    kept, forgotten = train(first.params, 1, 100, state=first.state), train(first.params, 1, 100)
-    start = oscillator(first.params, times(1))
-    assert kept.value < forgotten.value / 2 and kept.value < start
+    ratios = []
+    for seed in range(21):  # rounding alone moves one start's ratio twentyfold
+        first = train(weights(seed), 0, 150)  # well short of float32's noise
+        kept = train(first.params, 1, 100, state=first.state)
+        assert kept.value < oscillator(first.params, times(1))
+        ratios.append(kept.value / train(first.params, 1, 100).value)
+    assert np.median(ratios) < 1 / 2
 
 
 @pytest.mark.slow
