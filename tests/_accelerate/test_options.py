@@ -86,6 +86,7 @@ def test_numpy_code_runs_in_float64_on_the_callers_thread():
 
 
 @pytest.mark.slow
+@pytest.mark.exact  # the expected value is for these very data
 def test_numpy_code_with_its_loss_a_callback_and_a_state():
     def both(p, days):
         value = numpy_loss(p, days)

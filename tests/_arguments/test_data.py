@@ -47,6 +47,7 @@ def halfway(x, target):
 
 
 @every_form
+@pytest.mark.exact
 def test_in_args_and_params_on_a_first_call_and_a_later_one(form):
     for solver, function in ((ng.minimize, distance), (ng.accelerate, halfway)):
         for target in (form(DATA), DATA, form(DATA)):

@@ -72,6 +72,7 @@ methods |= st.builds(Classic, st.sampled_from(["sd", "sdls"]), windows)
 @example({2, 3}, "float32", Fused())
 @example({1}, "float64", Classic(window=4))
 @pytest.mark.slow
+@pytest.mark.exact  # `by_hand` must see the solver's data
 def test_minimize_keeps_its_promises(cuts, dtype, method):
     @settings(SEEDED, max_examples=60)
     @given(cases)

@@ -52,6 +52,7 @@ def test_new_lambdas_see_new_arrays_and_are_not_kept():
     assert reference() is None
 
 
+@pytest.mark.exact  # chex would add up the traces of every run
 def test_inside_jit_the_loss_is_traced_once_under_strict_promotion():
     loss = chex.assert_max_traces(lambda x: rosenbrock(x), n=1)
     with (

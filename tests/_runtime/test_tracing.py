@@ -57,6 +57,7 @@ def test_a_changed_attribute_gives_the_new_answer_and_compiles_nothing(name, kin
         assert i == 0 or not seen
 
 
+@pytest.mark.exact  # only a first run compiles
 def test_a_closed_over_number_is_data_but_an_exponent_is_compiled_in():
     for i, centre in enumerate((1.5, 2.5, 2.0)):
         with compilations() as seen:

@@ -114,6 +114,7 @@ def test_a_state_that_would_not_open_whole_is_refused(opt, message):
 
 @every_format
 @pytest.mark.slow
+@pytest.mark.skipif("config.option.nudges", reason="nudging wraps the functions compared here")
 def test_pickled_results_and_settings(folder):
     old = pickle.loads((folder / "defaults" / "public_objects.pickle").read_bytes())
     for solver, function in ((ng.minimize, loss), (ng.accelerate, descend)):
