@@ -140,7 +140,7 @@ def drive(objective: Objective, method: Stepper, rule: Rule, state: State, optio
     if run.history is not None:
         run = run._replace(history=history.finish(run.history, run.num_steps, run.num_evals))
     if monitor is not None:
-        run = run._replace(status=monitor.finish(progress(run), options.max_steps, run.status))
+        run = monitor.finish(progress(run), options.max_steps, run)
     return run
 
 

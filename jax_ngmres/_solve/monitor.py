@@ -1,6 +1,7 @@
 """The progress bar and the user's callback, both of which run on the host."""
 
 import contextlib
+import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from jax_ngmres._arguments import checks as check
 from jax_ngmres._runtime import host, programs
 from jax_ngmres._runtime.interrupt import Listener
 from jax_ngmres._runtime.loops import cond
+from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.leaves import PyTree
 
 _SECONDS_BETWEEN_REPORTS = 0.1
@@ -57,15 +59,19 @@ class Monitor(NamedTuple):
 
         return cond(due, send, lambda: (jnp.bool_(False), due_at))
 
-    def finish(self, progress: Progress, max_steps: Array, status: Array) -> Array:
-        """Lets the watcher tidy up. Returns `status`, so that the call is not optimised away."""
+    def finish(self, progress: Progress, max_steps: Array, outcome: PyTree) -> PyTree:
+        """Lets the watcher tidy up, and returns `outcome`.
 
-        def complete(watcher: _Watcher, progress: Progress, max_steps: Any, status: Any) -> Any:
+        Every leaf waits for the call, which the compiler would drop if it fed only unused ones.
+        """
+
+        def complete(watcher: _Watcher, progress: Progress, max_steps: Any) -> bool:
             watcher.complete(progress, max_steps)
-            return status
+            return True
 
         progress = progress._replace(params=None)
-        return host.call(self.watcher, complete, status, progress, max_steps, status)
+        is_done = host.call(self.watcher, complete, jnp.bool_(True), progress, max_steps)
+        return vec.select(is_done, outcome, jax.tree.map(jnp.zeros_like, outcome))
 
 
 class _Watcher:
@@ -74,16 +80,19 @@ class _Watcher:
         self._bar: Any = None
         self._listener = Listener()
         self._last_report = 0, 0.0
+        # Under `shard_map` each device reports from its own thread, to this one bar and listener.
+        self._lock = threading.RLock()
 
     def see(self, progress: Progress, max_steps: Any, is_first: bool) -> tuple[bool, int]:
-        if self._listener.pressed():
-            self.close()
-            return True, 0
-        step, now = int(progress.num_steps), time.monotonic()
-        last_step, last_time = (0, 0.0) if is_first else self._last_report
-        self._last_report = step, now
-        if self._has_bar:
-            self._draw(progress, max_steps)
+        with self._lock:
+            if self._listener.pressed():
+                self.close()
+                return True, 0
+            step, now = int(progress.num_steps), time.monotonic()
+            last_step, last_time = (0, 0.0) if is_first else self._last_report
+            self._last_report = step, now
+            if self._has_bar:
+                self._draw(progress, max_steps)
         if self._callback is not None:
             try:
                 return bool(self._callback(progress)), step + 1
@@ -95,16 +104,18 @@ class _Watcher:
         return False, step + max(int((step - last_step) * factor), 1)
 
     def complete(self, progress: Progress, max_steps: Any) -> None:
-        if self._bar is not None:
-            self._draw(progress, max_steps)
-            self._bar.total = self._bar.n  # a solve that ends early is complete
-        self.close()
+        with self._lock:
+            if self._bar is not None:
+                self._draw(progress, max_steps)
+                self._bar.total = self._bar.n  # a solve that ends early is complete
+            self.close()
 
     def close(self) -> None:
-        self._listener.close()
-        if self._bar is not None:
-            self._bar.close()
-            self._bar = None
+        with self._lock:
+            self._listener.close()
+            if self._bar is not None:
+                self._bar.close()
+                self._bar = None
 
     def _draw(self, progress: Progress, max_steps: Any) -> None:
         if self._bar is None:

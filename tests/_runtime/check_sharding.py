@@ -1,6 +1,8 @@
 """Needs 4 devices, so `test_devices.py` runs it in a process of its own."""
 
+import os
 import re
+import time
 
 import chex
 import jax
@@ -267,6 +269,24 @@ def test_shard_map_from_one_start_with_derivatives_callbacks_and_tensors():
     weights = mapped(lambda t: ng.cp.decompose(t, 1).weights, PartitionSpec("d"))
     tensors = CENTRES[:, None, None] * np.ones((1, 2, 2))
     np.testing.assert_allclose(weights(tensors), 2 * np.linalg.norm(CENTRES.reshape(4, 3), axis=1))
+
+
+@pytest.mark.parametrize("watch", [{"callback": lambda _: False}, {"progress": True}], ids=min)
+def test_shards_that_report_at_once_leave_no_file_open(watch, monkeypatch):
+    def solve(c):
+        return ng.minimize(bowl, jnp.zeros(3), args=(c,), **watch).params
+
+    def slow_pipe(pipe=os.pipe):
+        time.sleep(0.02)  # so that the other shards' threads arrive meanwhile
+        return pipe()
+
+    each = mapped(solve, PartitionSpec("d"))
+    each(CENTRES).block_until_ready()
+    open_files = len(os.listdir("/dev/fd"))
+    monkeypatch.setattr(os, "pipe", slow_pipe)
+    for _ in range(5):
+        np.testing.assert_allclose(each(CENTRES), CENTRES, atol=1e-6)
+    assert len(os.listdir("/dev/fd")) <= open_files
 
 
 def test_shard_map_refuses_parameters_split_under_one_loss():

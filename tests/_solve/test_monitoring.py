@@ -76,6 +76,17 @@ def test_progress_is_throttled_and_compiles_once(capsys):
     assert "100%" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("field", ["params", "num_steps"])
+@pytest.mark.slow
+def test_the_bar_is_closed_when_jit_keeps_one_field_of_the_result(field, capsys):
+    solve = jax.jit(lambda x: getattr(ng.minimize(rosenbrock, x, progress=True), field))
+    for _ in range(2):
+        solve(START).block_until_ready()
+        last_drawn = capsys.readouterr().err.split("\r")[-1]
+        assert last_drawn.startswith("100%")
+        assert last_drawn.endswith("\n")
+
+
 def test_no_host_callback_unless_asked_for():
     def program(**options):
         return str(jax.make_jaxpr(lambda x: ng.minimize(rosenbrock, x, **options))(START))
