@@ -55,6 +55,14 @@ def test_a_callback_can_stop_the_run_bare_or_inside_jit():
         assert (status(result), result.num_steps) == ("STOPPED", 4)
 
 
+@pytest.mark.slow
+def test_a_watched_iteration_has_a_derivative():
+    def fixed_point(c):
+        return ng.accelerate(lambda x: x / 2 + c, START, callback=lambda _: False).params.sum()
+
+    np.testing.assert_allclose(jax.grad(fixed_point)(START), [2, 2], rtol=1e-5)
+
+
 def test_a_callbacks_exception_reaches_the_caller():
     def fail(progress):
         raise KeyError("mine")

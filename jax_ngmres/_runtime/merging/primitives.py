@@ -46,8 +46,14 @@ def _batch(args: Sequence[Any], axes: Sequence[Any], *, jaxpr: core.Jaxpr) -> tu
 
 
 def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], *, jaxpr: core.Jaxpr) -> Any:
-    tangents = list(map(ad.instantiate_zeros, tangents))
-    return jax.jvp(functools.partial(_evaluate, jaxpr=jaxpr), list(primals), tangents)
+    # Only the inputs that vary: the others may feed what has no derivative, such as a callback.
+    varied = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+
+    def run(*values: Any) -> list[Any]:
+        given = dict(zip(varied, values, strict=True))
+        return _evaluate(*(given.get(i, x) for i, x in enumerate(primals)), jaxpr=jaxpr)
+
+    return jax.jvp(run, [primals[i] for i in varied], [tangents[i] for i in varied])
 
 
 def _check(error: Any, enabled: Any, *args: Any, jaxpr: core.Jaxpr) -> Any:
