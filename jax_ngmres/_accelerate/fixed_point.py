@@ -19,14 +19,14 @@ from jax_ngmres._problem.point import Point, Scales
 from jax_ngmres._runtime import programs
 from jax_ngmres._runtime.closure import Closed
 from jax_ngmres._runtime.loops import once_if
-from jax_ngmres._runtime.merging.switch import merged
 from jax_ngmres._solve import resume
 from jax_ngmres._solve.derivatives import with_implicit_derivatives
-from jax_ngmres._solve.driver import Options, Stepper, drive, start
+from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.result import Asked, Result
 from jax_ngmres._solve.rule import Rule
 from jax_ngmres._solve.state import Run, State
 from jax_ngmres._solve.status import Status
+from jax_ngmres._solve.steps import Stepper, solve_by_steps, start
 from jax_ngmres._stored.old_memory import with_pace_and_products
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
@@ -84,7 +84,7 @@ def find_fixed_point(
     lags = iteration.loss_is_of_input
     rule = SmallResidual(tol, has_loss and not lags, iteration.noise_level, iteration.least_value)
     budgets = options._replace(max_evals=options.max_evals - 1) if lags else options
-    run = merged(lambda: drive(objective, method, watched(rule, method), state, budgets))
+    run = solve_by_steps(objective, method, watched(rule, method), state, budgets)
 
     answer, num_evals = run.answer if iteration.is_ours else _best(run, has_loss), run.num_evals
     if lags:  # its loss is known only if it has been an input, as in the last step of a success

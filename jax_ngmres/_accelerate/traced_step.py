@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -11,7 +10,7 @@ from jax_ngmres._accelerate.infinities import finite_part, with_infinities
 from jax_ngmres._problem.from_loss import unknowns_of
 from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime import programs
-from jax_ngmres._runtime.closure import USER_SCOPE, Closed, Program, close
+from jax_ngmres._runtime.closure import Closed, Program, close
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree
@@ -33,10 +32,9 @@ def trace_step(advance: Callable[..., Any], params: PyTree, packed: bool, *rest:
 
 def evaluate(step: Program, layout: Layout, x: Vector, inputs: Inputs) -> Point:
     """The output for `x`. With no loss, its value is the norm of its residual."""
-    with jax.named_scope(USER_SCOPE):
-        unknowns = layout.unpack(with_infinities(x, inputs.infinities))
-        output, carried, value = step((unknowns, inputs.carried), inputs.captured)
-        image = finite_part(layout.pack(output), inputs.infinities)
+    unknowns = layout.unpack(with_infinities(x, inputs.infinities))
+    output, carried, value = step((unknowns, inputs.carried), inputs.captured)
+    image = finite_part(layout.pack(output), inputs.infinities)
     residual = vec.subtract(image, x)
     value = vec.norm(lax.stop_gradient(residual)) if value is None else value
     value = value.astype(jnp.promote_types(layout.dtype, value.dtype))

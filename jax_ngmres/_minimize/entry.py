@@ -12,6 +12,7 @@ from jax_ngmres._arguments.bounds import leaf_bounds
 from jax_ngmres._arguments.data import with_usable_args
 from jax_ngmres._arguments.params import as_unknowns
 from jax_ngmres._minimize.stopping import rule_for
+from jax_ngmres._minimize.turns import solve_by_turns
 from jax_ngmres._problem.box import Bounds, Box
 from jax_ngmres._problem.from_loss import (
     check_not_split,
@@ -25,19 +26,19 @@ from jax_ngmres._problem.objective import Objective
 from jax_ngmres._runtime import varying
 from jax_ngmres._runtime.closure import Closed
 from jax_ngmres._runtime.lanes import in_turn, is_mapped
-from jax_ngmres._runtime.merging.switch import merged
 from jax_ngmres._solve import resume
 from jax_ngmres._solve.derivatives import with_bounded_derivatives, with_implicit_derivatives
-from jax_ngmres._solve.driver import Options, drive, start
+from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.monitor import Progress, watching
 from jax_ngmres._solve.result import Asked, Result
 from jax_ngmres._solve.state import Run, State
+from jax_ngmres._solve.steps import solve_by_steps, start
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree
 from jax_ngmres.methods._dense import SUITABLE_SIZE
 from jax_ngmres.methods._fused import DEFAULT_METHOD, Fused
-from jax_ngmres.methods._method import Method, check_method
+from jax_ngmres.methods._method import Method, SearchingMethod, check_method
 
 
 def minimize(
@@ -162,18 +163,17 @@ def solve(problem: Posed, tol: jax.Array | None, options: Options, stored: State
     )
 
     def run_to_the_end() -> Run:
+        if isinstance(method, Fused):
+            return solve_by_turns(objective, method, x, tol, stored, options)
+        assert isinstance(method, SearchingMethod)
         state = start(objective, method, objective.entered_at(x))
         inside = state.point.x
         if stored is not None:
             unchanged = resume.same_value(objective, inside, state.point.value, stored.point)
             state = resume.resumed(objective, method, state, stored, unchanged)
-        working = method._for_size(layout.size)
-        state = state._replace(memory=working._fitted(state.memory))
-        run = drive(objective, working, rule_for(tol, working, inside), state, options)
-        return run._replace(state=run.state._replace(memory=method._fitted(run.state.memory)))
+        return solve_by_steps(objective, method, rule_for(tol, method, inside), state, options)
 
-    run_merged = functools.partial(merged, run_to_the_end)
-    run = in_turn(run_merged, loss.program.jaxpr) if problem.is_mapped else run_merged()
+    run = in_turn(run_to_the_end, loss.program.jaxpr) if problem.is_mapped else run_to_the_end()
     diagonal = method._diagonal(run.state.memory, x)
     units = vec.each(jnp.ones_like, x) if diagonal is None else vec.each(jnp.sqrt, diagonal)
     at = functools.partial(evaluate, loss.program, layout)

@@ -4,21 +4,23 @@ Each length comes from an entry's own size or from its effect on the loss, so no
 depends on the units of the loss or of any parameter.
 """
 
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_ngmres._problem.box import Box
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime.loops import rare_loop
+from jax_ngmres._search.chord import Pair
 from jax_ngmres._search.noise import noise_in
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.vector import Vector
-from jax_ngmres._window.secants import Pair, Secants
+from jax_ngmres._window.secants import Secants
+from jax_ngmres.methods._fused import Fused, FusedMemory
+from jax_ngmres.methods._turn import Plan, take_turn
 
 T = TypeVar("T")
 
@@ -42,11 +44,18 @@ class Floor(NamedTuple):
 
 
 class Findings(NamedTuple):
-    secants: Secants  # the inverse Hessian: a diagonal from the nudges, then conjugate pairs
+    """What the probes of one examination have shown so far."""
+
+    made: Array  # how many
     noise: Array  # of the loss, or what moving the parameters by `tolerance` would cause
     gain: Array  # the most that a Newton step along one direction would lower the loss
     steepness: Array  # each gradient entry over its change in a nudge: the mean square
     recedes: Array  # away from zero, the loss shows no sign of turning up
+
+    @classmethod
+    def blank(cls, layout: Layout) -> "Findings":
+        zero = jnp.zeros((), layout.dtype)
+        return cls(jnp.int32(0), zero, zero, zero, jnp.bool_(False))
 
 
 def tolerance(layout: Layout) -> float:
@@ -60,121 +69,147 @@ def spans(layout: Layout) -> bool:
 
 
 def num_probes(layout: Layout) -> int:
-    return _NUDGES + min(layout.size, max(_num_stored(layout), 2))
+    return _NUDGES + min(layout.size, max(num_stored(layout), 2))
 
 
-def examine(objective: Objective, centre: Point, floor: Floor, wanted: Array) -> Findings:
-    """Spends `num_probes` evaluations if `wanted`, and otherwise none.
+class Probe(NamedTuple):
+    """The next look around a point, for a turn of `Fused`. Held entries stay where they are.
 
     The nudges find the curvature of each entry. In those units, conjugate directions take the
     steep walls out one by one, until what is left is the slope along a valley's floor.
     """
-    layout = objective.layout
-    loss, fall = (v.astype(layout.dtype) for v in (abs(centre.value), objective.fall(centre.value)))
 
-    def probe(carry: tuple[Array, Findings]) -> tuple[Array, Findings]:
-        index, found = carry
-        point, nudging = _tied(centre, to=index), index < _NUDGES
-        # The square root of eps balances rounding against the third derivative.
-        least = vec.scale(layout.eps**0.5, floor.sizes(point.x))
-        lengths = vec.select(index == 0, least, _lengthened(least, point, found, loss + fall))
-        nudge = vec.each(lambda length, x: length * _pattern(x, index), lengths, point.x)
-        move = vec.select(nudging, nudge, _fitted(found.secants.unexplored(point.grad), lengths))
-        trial = objective.evaluate(layout.round(vec.add(point.x, move)))
-        pair = Pair.between(point, vec.select(trial.finite, trial, point))
-        slope = vec.dot(pair.s, point.grad)
+    centre: Point  # with no value, error or aux
+    loss: Array  # its size there
+    fall: Array  # since the start
+    floor: Floor
+    findings: Findings
 
-        diagonal, steepness = _curvatures(found, point, least, lengths, pair)
-        measured = diagonal, steepness, pair.curvature <= slope / -2
-        known = found.secants.diagonal, found.steepness, found.recedes
-        diagonal, steepness, recedes = vec.select(nudging, measured, known)
-        secants = found.secants._replace(diagonal=diagonal).noting(pair, slope, ~nudging)
+    @classmethod
+    def at(cls, objective: Objective, point: Point, floor: Floor, found: Findings) -> "Probe":
+        sizes = abs(point.value), objective.fall(point.value), objective.rounding(point.value)
+        loss, fall, rounding = (size.astype(objective.layout.dtype) for size in sizes)
+        centre = Point(point.x, *cast(Any, (None, point.grad, None, None)))
+        noise = jnp.where(found.made == 0, rounding, found.noise)
+        return cls(centre, loss, fall, floor, found._replace(noise=noise))
 
+    @property
+    def keeps_pair(self) -> Array:
+        return self.findings.made >= _NUDGES
+
+    def move(
+        self, objective: Objective, direction: Vector, diagonal: Vector
+    ) -> tuple[Vector, Array]:
+        lengths, index = self._lengths(objective, diagonal)[1], self.findings.made
+        nudge = vec.each(lambda length, x: length * _pattern(x, index), lengths, self.centre.x)
+        multiple = _longest_multiple(direction, lengths)
+        return vec.select(self.keeps_pair, vec.scale(multiple, direction), nudge), multiple
+
+    def measure(
+        self, objective: Objective, pair: Pair, diagonal: Vector, seen: tuple[Array, Array, Array]
+    ) -> tuple[Vector, Findings]:
+        layout, box, found = objective.layout, objective.box, self.findings
+        is_finite = jnp.isfinite(seen[0] + seen[2])
+        change, slope, curvature = (jnp.where(is_finite, v, 0).astype(layout.dtype) for v in seen)
+        pair = vec.select(is_finite, pair, Pair(*map(vec.zeros_like, pair)))
+        diagonal, ratios = self._curvatures(objective, pair.y, diagonal)
         # The curvature that the move would meet if no entry's effect cancelled another's.
-        walls = vec.absolute_dot(pair.s, vec.each(jnp.divide, pair.s, diagonal))
-        of_tolerance = (index == 0) * walls * (tolerance(layout) ** 2 / layout.eps)
-        seen = noise_in(objective, point, trial, slope, slope + pair.curvature, is_short=True)
-        noise = jnp.maximum(found.noise, jnp.maximum(seen.astype(layout.dtype), of_tolerance))
+        effects = vec.each(lambda s, d: s / d * s, pair.s, diagonal)
+        walls, steepness = vec.sums(effects, vec.multiply(ratios, ratios))
+
+        noise = noise_in(objective, change, slope, slope + curvature, self.loss + self.fall, True)
+        of_tolerance = jnp.where(found.made == 0, walls * (tolerance(layout) ** 2 / layout.eps), 0)
+        noise = jnp.maximum(found.noise, jnp.maximum(noise, of_tolerance))
         # Between very steep walls the curvature is lost in rounding. With too many unknowns to
         # span, the sign of such walls is a fall from far above them.
-        is_lost = abs(pair.curvature) < _CLEAR * layout.eps * walls
+        is_lost = abs(curvature) < _CLEAR * layout.eps * walls
         if not spans(layout):
-            is_lost |= (index == _NUDGES) & (fall * layout.eps > _CLEAR * walls)
-        gain = _gain(loss, slope, pair.curvature, is_lost, noise, layout.eps)
-        gain = vec.select(gain > found.gain, gain, found.gain)  # and not if it is NaN
-        return index + 1, Findings(secants, noise, gain, steepness, recedes)
+            is_lost |= (found.made == _NUDGES) & (self.fall * layout.eps > _CLEAR * walls)
+        gain = _gain(self.loss, slope, curvature, is_lost, noise, layout.eps)
+        gain = jnp.where(gain > found.gain, gain, found.gain)  # and not if it is NaN
 
-    secants = Secants.empty(centre, _num_stored(layout))
-    # Tied to `wanted`, or XLA would allocate these before the solve that they are to examine.
-    rows = vec.scale(wanted, secants.s)
-    unknown = vec.scale(wanted * jnp.finfo(layout.dtype).max, secants.diagonal)
-    secants = secants._replace(s=rows, y=rows, diagonal=unknown)
-    noise, zero = objective.noise(centre.value).astype(layout.dtype), jnp.zeros((), layout.dtype)
-    blank = Findings(secants, noise, zero, zero, jnp.bool_(False))
-    limit = num_probes(layout) * wanted
-    return rare_loop(lambda carry: carry[0] < limit, probe, (jnp.int32(0), blank))[1]
+        recedes = curvature <= slope / -2
+        if box is not None:
+            recedes &= box.is_open_beyond(self.centre)
+        shape = vec.select(
+            self.keeps_pair, (found.steepness, found.recedes), (steepness / layout.size, recedes)
+        )
+        return diagonal, Findings(found.made + 1, noise, gain, *shape)
+
+    def _lengths(self, objective: Objective, diagonal: Vector) -> tuple[Vector, Vector]:
+        """How far each entry moves: at least, and so that the loss feels it.
+
+        The square root of eps balances rounding against the third derivative. Going further gives
+        units to an entry that tends to zero. A noisy loss has a noisy gradient, so the limit on
+        that is the root of the noise's share of the loss.
+        """
+        layout, box, (made, noise, *_) = objective.layout, objective.box, self.findings
+        share = jnp.sqrt(noise / (self.loss + self.fall + jnp.finfo(layout.dtype).tiny))
+        longest = jnp.where(made == 0, 0, jnp.clip(share, _LONGEST_NUDGE, _LONGEST_NOISY_NUDGE))
+
+        def lengthen(length: Array, inverse_curvature: Array, x: Array) -> Array:
+            felt = jnp.sqrt(_CLEAR * noise) * jnp.sqrt(inverse_curvature)
+            return jnp.maximum(length, jnp.minimum(felt, longest * jnp.maximum(abs(x), 1)))
+
+        least = vec.scale(layout.eps**0.5, self.floor.sizes(self.centre.x))
+        lengths = vec.each(lengthen, least, diagonal, self.centre.x)
+        return least, lengths if box is None else vec.without(box.held(self.centre), lengths)
+
+    def _curvatures(self, objective: Objective, y: Vector, known: Vector) -> tuple[Vector, Vector]:
+        """The inverse curvatures after a nudge, and each gradient entry over its change."""
+        limits, box = jnp.finfo(objective.layout.dtype), objective.box
+        (made, noise, *_), grad = self.findings, objective.projected(self.centre).grad
+        least, lengths = self._lengths(objective, known)
+
+        def change(y: Array, g: Array, least: Array, old: Array) -> Array:
+            """The largest so far, since in one nudge the other entries' effects may cancel."""
+            before = jnp.where(made == 0, 0, least / old)
+            return jnp.maximum(jnp.maximum(abs(y), abs(g)), before + limits.tiny)
+
+        def inverse(length: Array, change: Array, old: Array) -> Array:
+            # An entry that was not moved is next moved until its slope alone would be felt.
+            length = jnp.where(length > 0, length, _CLEAR * noise / change)
+            return jnp.where(
+                self.keeps_pair, old, jnp.clip(length / change, limits.tiny, limits.max)
+            )
+
+        changes = vec.each(change, y, grad, least, known)
+        diagonal = vec.each(inverse, lengths, changes, known)
+        if box is not None:
+            diagonal = vec.where(box.held(self.centre), known, diagonal)
+        return diagonal, vec.each(jnp.divide, grad, changes)
 
 
-def examine_face(
-    objective: Objective, box: Box, centre: Point, floor: Floor, wanted: Array, known: Vector | None
-) -> Findings:
-    """`examine`, inside `box`. Held entries stay where they are and keep their `known` diagonal."""
-    held = box.held(centre)
+def examine(
+    objective: Objective, centre: Point, first: Probe, wanted: Array, known: Vector | None
+) -> tuple[Secants, Findings]:
+    """All the probes in a loop of their own, for a method that takes no turns.
 
-    def on_face(x: Vector) -> Point:
-        point = objective.evaluate(vec.where(held, centre.x, box.clip(x)))
-        return point._replace(grad=vec.without(held, point.grad))
-
-    found = examine(objective._replace(evaluate=on_face), box.projected(centre), floor, wanted)
-    diagonal = vec.where(held, known or found.secants.diagonal, found.secants.diagonal)
-    return found._replace(
-        secants=found.secants._replace(diagonal=diagonal),
-        recedes=found.recedes & box.is_open_beyond(centre),
-    )
-
-
-def _lengthened(lengths: Vector, point: Point, found: Findings, extent: Array) -> Vector:
-    """Far enough for the loss to feel. This gives units to an entry that tends to zero.
-
-    A noisy loss has a noisy gradient, so the limit is the root of the noise's share of `extent`.
+    It spends `num_probes` evaluations if `wanted`. Held entries keep their `known` diagonal.
     """
-    share = found.noise / (extent + jnp.finfo(extent.dtype).tiny)
-    low, high = map(share.dtype.type, (_LONGEST_NUDGE, _LONGEST_NOISY_NUDGE))
-    longest = lax.clamp(low, jnp.sqrt(share), high)
+    method, plan = Fused(num_stored(objective.layout)), Plan.first(objective, centre.x, True)
 
-    def lengthen(length: Array, inverse_curvature: Array, x: Array) -> Array:
-        felt = jnp.sqrt(_CLEAR * found.noise) * jnp.sqrt(inverse_curvature)
-        return jnp.maximum(length, jnp.minimum(felt, longest * jnp.maximum(abs(x), 1)))
+    def look(carry: tuple[FusedMemory, Findings]) -> tuple[FusedMemory, Findings]:
+        memory, found = carry
+        point, probe = _tied((centre, first._replace(findings=found)), to=found.made)
+        turn = take_turn(method, objective, point, memory, plan, probe, is_probe=True)
+        return turn.step.memory, turn.findings
 
-    return vec.each(lengthen, lengths, found.secants.diagonal, point.x)
+    memory = method._init(objective, centre)
+    # Tied to `wanted`, or XLA would allocate these before the solve that they are to examine.
+    rows, ones = (vec.scale(wanted, v) for v in (memory.secants.s, memory.secants.diagonal))
+    last_slot = jnp.int32(method.window - 1)  # so that the pairs fill the slots from 0
+    secants = memory.secants._replace(s=rows, y=rows, diagonal=known or ones, head=last_slot)
+    limit, start = num_probes(objective.layout) * wanted, memory._replace(secants=secants)
+    memory, found = rare_loop(lambda carry: carry[1].made < limit, look, (start, first.findings))
+    return memory.secants, found
 
 
-def _fitted(direction: Vector, lengths: Vector) -> Vector:
-    """The longest multiple of `direction` that moves no entry by more than its length."""
+def _longest_multiple(direction: Vector, lengths: Vector) -> Array:
+    """Of `direction`, that moves no entry by more than its length."""
     tiny = jnp.finfo(lengths[0].dtype).tiny
     excess = vec.largest(vec.each(lambda d, length: d / (length + tiny), direction, lengths))
-    return vec.scale(vec.inverse_or_zero(excess), direction)
-
-
-def _curvatures(
-    found: Findings, point: Point, least: Vector, lengths: Vector, nudge: Pair
-) -> tuple[Vector, Array]:
-    """The inverse curvatures after a nudge, and the steepness."""
-    limits = jnp.finfo(found.noise.dtype)
-
-    def change(y: Array, g: Array, least: Array, old: Array) -> Array:
-        """The largest so far, since in one nudge the other entries' effects may cancel."""
-        return jnp.maximum(jnp.maximum(abs(y), abs(g)), least / old + limits.tiny)
-
-    def inverse(length: Array, change: Array) -> Array:
-        # An entry that was not moved is next moved until its slope alone would be felt.
-        length = vec.select(length > 0, length, _CLEAR * found.noise / change)
-        return lax.clamp(limits.tiny, length / change, limits.max)
-
-    changes = vec.each(change, nudge.y, point.grad, least, found.secants.diagonal)
-    ratios = vec.each(jnp.divide, point.grad, changes)
-    steepness = vec.absolute_dot(ratios, ratios) / vec.size(ratios)
-    return vec.each(inverse, lengths, changes), steepness
+    return vec.inverse_or_zero(excess)
 
 
 def _gain(
@@ -195,7 +230,7 @@ def _tied(constant: T, to: Any) -> T:
     return lax.optimization_barrier((constant, to))[0] if is_large else constant
 
 
-def _num_stored(layout: Layout) -> int:
+def num_stored(layout: Layout) -> int:
     return max(min(layout.size, _MOST_DIRECTIONS, _MOST_NUMBERS // layout.size), 1)
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._minimize import probe
+from jax_ngmres._minimize.probe import Findings
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._solve.rule import Rule, Verdict, first_status
@@ -18,7 +19,7 @@ from jax_ngmres._solve.state import Records, Run, State
 from jax_ngmres._solve.status import PAUSED, RUNNING, Status
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
-from jax_ngmres.methods._method import Method, Step
+from jax_ngmres.methods._method import Method, SearchingMethod, Step
 
 _RESTING_STEPS = 3  # one or two short steps are common on the way
 _STEPS_PER_ULP = 16  # steps and the jitter from rounding both grow with the condition number
@@ -85,54 +86,75 @@ class NothingToGain(Rule):
             (records.ran_away(), Status.DIVERGED),
             (is_zero | needless | is_stuck | (resting >= _RESTING_STEPS), PAUSED),
         )
-        step = step._replace(point=vec.select(needless, old, new), moved=step.moved & ~needless)
+        step = step._replace(
+            point=vec.select(needless, old, new),
+            moved=step.moved & ~needless,
+            length=jnp.where(needless, 0, step.length),
+        )
         return Verdict(status, step, records)
 
+    def next_probe(
+        self,
+        objective: Objective,
+        point: Point,
+        records: Records,
+        found: Findings,
+        last_review: Array,
+    ) -> probe.Probe:
+        is_slow = (last_review < jnp.inf) | (records.attempts > _LONG_SOLVE)
+        floor = self._floor(objective, objective.projected(point), records, is_slow)
+        return probe.Probe.at(objective, point, floor, found)
+
     def review(self, objective: Objective, run: Run, budget: Array) -> Run:
+        assert isinstance(self.method, SearchingMethod)
         point, best, memory, records = run.state
-        objective = objective._replace(measured_noise=None)  # the probes measure it afresh
-        cost = probe.num_probes(objective.layout)
-        paused = run.status == PAUSED
+        cost, paused = probe.num_probes(objective.layout), run.status == PAUSED
         point = point if best is None else vec.select(paused, best, point)
         probed = paused & (budget >= cost)
-        is_repeat = run.memo < jnp.inf
-        is_slow = is_repeat | (records.attempts > _LONG_SOLVE)
-        floor = self._floor(objective, objective.projected(point), records, is_slow)
-        if objective.box is None:
-            found = probe.examine(objective, point, floor, probed)
-        else:
-            known = self.method._diagonal(memory, point.x)
-            found = probe.examine_face(objective, objective.box, point, floor, probed, known)
-
-        in_vain = point.value >= run.memo - objective.noise(point.value)
-        is_minimum = (
-            (found.gain <= found.noise * vec.select(in_vain, _LAST_DIGIT, 1.0))
-            & (found.steepness <= _STEEPEST)
-            & _no_worse(objective, point)
+        first = self.next_probe(
+            objective, point, records, Findings.blank(objective.layout), run.memo
         )
-        is_far_out = _is_far_out(objective, point, records, is_minimum)
-        status = first_status(
-            (~paused, run.status),
-            (~probed, Status.MAX_EVALS),
-            (is_far_out & found.recedes, Status.DIVERGED),
-            (is_minimum, Status.CONVERGED),
-            (in_vain, _why_stuck(objective, point, records)),
-        )
+        known = objective.box and self.method._diagonal(memory, point.x)
+        secants, found = probe.examine(objective, point, first, probed, known)
+        verdict, renewed = self.conclude(objective, point, records, found, run.memo)
+        status = first_status((~paused, run.status), (~probed, Status.MAX_EVALS), (probed, verdict))
 
-        # After a false alarm the method goes on with what was measured, and is given time.
-        again = status == RUNNING
         # A whole Hessian is also worth more to a later solve than the last steps' noise.
-        adopt = probed if probe.spans(objective.layout) else again
-        memory = self.method._restart(memory, found.secants, adopt)
-        records = records._replace(
-            settled=vec.select(again, -(records.attempts >> 3), records.settled),
-            idle_for=records.idle_for * ~again,
-        )
+        adopt = probed if probe.spans(objective.layout) else status == RUNNING
+        memory = self.method._restart(memory, secants, adopt)
         return run._replace(
-            state=State(point, best, memory, records),
+            state=State(point, best, memory, vec.select(probed, renewed, records)),
             status=status,
             num_evals=run.num_evals + jnp.int32(cost) * probed,
             memo=point.value,
+        )
+
+    def conclude(
+        self,
+        objective: Objective,
+        point: Point,
+        records: Records,
+        found: Findings,
+        last_review: Array,
+    ) -> tuple[Array, Records]:
+        """The status and the records after the last probe."""
+        objective = objective._replace(measured_noise=None)  # the probes measure it afresh
+        in_vain = point.value >= last_review - objective.noise(point.value)
+        is_minimum = (
+            (found.gain <= found.noise * jnp.where(in_vain, _LAST_DIGIT, 1.0))
+            & (found.steepness <= _STEEPEST)
+            & _no_worse(objective, point)
+        )
+        status = first_status(
+            (_is_far_out(objective, point, records, is_minimum) & found.recedes, Status.DIVERGED),
+            (is_minimum, Status.CONVERGED),
+            (in_vain, _why_stuck(objective, point, records)),
+        )
+        # After a false alarm the method goes on with what was measured, and is given time.
+        again = status == RUNNING
+        return status, records._replace(
+            settled=jnp.where(again, -(records.attempts >> 3), records.settled),
+            idle_for=records.idle_for * ~again,
         )
 
     def _relative_move(

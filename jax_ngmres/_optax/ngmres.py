@@ -9,25 +9,21 @@ import numpy as np
 import optax
 from jax import Array
 
-from jax_ngmres._arguments import checks as check
 from jax_ngmres._arguments.bounds import check_pair, leaf_bounds
 from jax_ngmres._minimize.entry import Posed, pose
+from jax_ngmres._optax.next_step import next_step
 from jax_ngmres._optax.value_fn import bind
 from jax_ngmres._problem.box import Box
 from jax_ngmres._problem.from_loss import value_type
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point, Scales
 from jax_ngmres._runtime import programs, varying
-from jax_ngmres._runtime.loops import once_if, while_loop
-from jax_ngmres._runtime.merging.switch import merged
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree, as_arrays, is_free
 from jax_ngmres._trees.vector import Vector
 from jax_ngmres.methods._fused import DEFAULT_METHOD
-from jax_ngmres.methods._method import Method, Step, check_method
-
-_MAX_ATTEMPTS = 3  # enough for every method to fall back on steepest descent
+from jax_ngmres.methods._method import Method, check_method
 
 
 class NgmresState(NamedTuple):
@@ -132,10 +128,8 @@ def _update(
     # Whatever changed the parameters after us left the cached value behind.
     stale = (point.value == state.value) & vec.differ(x, state.position)
     if box is not None:
-        stale |= vec.differ(x, box.clip(x)) | box.is_empty
-        point = box.measured(point, layout)
-    point = once_if(stale, lambda _: objective.entered_at(x), point)
-    inside = point.x
+        stale |= vec.differ(x, box.clip(x)) | box.is_empty | vec.any_of(box.undefined(point))
+    inside = objective.entered(x)
 
     # `optax.freeze` zeroes a leaf's update. A zero gradient looks the same, so that leaf waits.
     free = [jnp.any(update != 0) for update in layout.pack(updates)]
@@ -149,32 +143,29 @@ def _update(
         return _update_within(box, layout, x, vec.where(tuple(free), target, inside))
 
     def masked(point: Point) -> Point:
-        free_grad = only_free(point.grad)
-        return Point(point.x, point.value, free_grad, layout.largest(free_grad), aux=point.grad)
+        point = point if box is None else box.measured(point, layout)
+        point = point._replace(grad=only_free(point.grad), aux=point.grad)
+        return point._replace(error=layout.largest(objective.projected(point).grad))
 
-    def evaluate_applied(target: Vector) -> Point:
+    def evaluate_applied(target: Vector, *from_inside: Vector) -> Point:
         """Evaluates where `apply_updates` will land, which rounding can set apart from `target`."""
-        landed = layout.round(vec.add(x, update_to(target)))
-        return masked(evaluate(landed if box is None else box.clip(landed)))
+        return masked(evaluate(objective.reached(x, update_to(target)), *from_inside))
 
-    usable = point.finite
-    point = masked(point)
-    first = jnp.where(jnp.isfinite(state.value), state.scales.first_value, point.value)
-    scales = Scales(first.astype(dtype), state.scales.size).including(point)
-    objective = objective._replace(evaluate=evaluate_applied, scales=scales)
-    working = method._for_size(layout.size)
-    memory = working._fitted(state.memory)
-    step = merged(lambda: _first_move(working, objective, point, memory, usable))
+    first = jnp.where(jnp.isfinite(state.value), state.scales.first_value, jnp.inf)
+    scales = Scales(first.astype(dtype), state.scales.size).including(point._replace(x=inside))
+    applied = objective._replace(evaluate=evaluate_applied, scales=scales)
+    step, first, usable = next_step(
+        method, applied, masked(point._replace(x=inside)), state.memory, stale
+    )
 
     new, old = step.point, (state.value, state.grad, state.position, state.scales)
     cached = layout.unpack(new.aux, jax.tree.map(jnp.zeros_like, params), gradient=True)
     scales = scales._replace(first_value=first.astype(layout.dtype))
     fresh = new.value.astype(layout.dtype), cached, new.x, scales
     value, grad, position, scales = vec.select(usable, fresh, old)
-    num_evals = state.num_evals + step.num_evals + stale
     updates = layout.unpack(update_to(new.x), jax.tree.map(jnp.zeros_like, params))
-    memory, count = method._fitted(step.memory), optax.safe_increment(state.count)
-    return updates, NgmresState(value, grad, position, memory, scales, num_evals, count)
+    num_evals, count = state.num_evals + step.num_evals, optax.safe_increment(state.count)
+    return updates, NgmresState(value, grad, position, step.memory, scales, num_evals, count)
 
 
 def _update_within(box: Box, layout: Layout, x: Vector, target: Vector) -> Vector:
@@ -184,33 +175,3 @@ def _update_within(box: Box, layout: Layout, x: Vector, target: Vector) -> Vecto
     inward = vec.each(jnp.sign, vec.subtract(box.clip(landed), landed))
     update = vec.each(lambda u, sign: u + sign * layout.eps * abs(u), update, inward)
     return vec.select(box.is_empty, vec.zeros_like(x), layout.round(update))
-
-
-def _first_move(
-    method: Method, objective: Objective, point: Point, memory: Any, usable: Array
-) -> Step:
-    """Attempts steps until one moves, as the driver does. Without a `usable` point, none."""
-
-    def attempt(carry: tuple[Step, Array]) -> tuple[Step, Array]:
-        last, attempts = carry
-        memory = method._resume(objective.projected(point), last.memory)
-        step = method._step(
-            objective._replace(measured_noise=last.noise), point, memory, jnp.int32(check.NO_LIMIT)
-        )
-        return step._replace(num_evals=last.num_evals + step.num_evals), attempts + 1
-
-    def unfinished(carry: tuple[Step, Array]) -> Array:
-        return ~carry[0].moved & ~carry[0].stuck & (carry[1] < _MAX_ATTEMPTS)
-
-    no = jnp.bool_(False)
-    blank = Step(
-        point,
-        memory,
-        jnp.int32(0),
-        jnp.zeros_like(point.value),
-        no,
-        no,
-        ~usable,
-        objective.measured_noise,
-    )
-    return while_loop(unfinished, attempt, (blank, jnp.int32(0)))[0]

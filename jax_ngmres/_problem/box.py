@@ -67,12 +67,34 @@ class Box(NamedTuple):
     def projected(self, point: Point) -> Point:
         return point._replace(grad=vec.without(self.held(point), point.grad))
 
+    def feasible(self, point: Point, direction: Vector) -> Vector:
+        """`direction`, less the entries that are held or that would at once leave the box."""
+        stays = vec.each(jnp.logical_or, self.held(point), self.blocks(point.x, direction))
+        return vec.without(stays, direction)
+
     def measured(self, point: Point, layout: Layout) -> Point:
         """With the projected gradient's error. A held entry's slope may be infinite, as √x's is."""
         held = self.held(point)
         infinite = vec.each(lambda held, g: held & ~jnp.isfinite(g), held, point.grad)
         error = layout.largest(vec.without(held, point.grad))
         return point._replace(grad=vec.without(infinite, point.grad), error=error)
+
+    def undefined(self, point: Point) -> Vector:
+        """The entries on a bound where the loss has a value but its slope is NaN, as (√x)² has."""
+
+        def is_undefined(x: Array, g: Array, low: Array, high: Array) -> Array:
+            return ((x == low) | (x == high)) & jnp.isnan(g) & jnp.isfinite(point.value)
+
+        return vec.each(is_undefined, point.x, point.grad, *self)
+
+    def drawn_in(self, x: Vector, chosen: Vector, layout: Layout) -> Vector:
+        """`x`, with the `chosen` entries just inside the bound that they are on."""
+
+        def inward(x: Array, chosen: Array, low: Array, high: Array) -> Array:
+            hair = layout.eps * abs(x) + jnp.finfo(x.dtype).tiny ** 0.5
+            return jnp.where(chosen & (x == low), hair, jnp.where(chosen & (x == high), -hair, 0))
+
+        return self.clip(layout.round(vec.add(x, vec.each(inward, x, chosen, *self))))
 
     def is_open_beyond(self, point: Point) -> Array:
         """Whether some entry that is not held can move away from zero for ever."""

@@ -13,7 +13,7 @@ from jax_ngmres._problem.box import Box
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point, Scales
 from jax_ngmres._runtime import varying
-from jax_ngmres._runtime.closure import USER_SCOPE, Closed, Program, close
+from jax_ngmres._runtime.closure import Closed, Program, close
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree
 from jax_ngmres._trees.vector import Vector
@@ -45,9 +45,8 @@ def unknowns_of(params: PyTree, packed: bool, *_: Any) -> PyTree:
 
 
 def evaluate(loss: Program, layout: Layout, x: Vector, captured: list[Any]) -> Point:
-    with jax.named_scope(USER_SCOPE):
-        (value, aux), grad = loss(layout.unpack(x), captured)
-        grad = layout.pack(grad, gradient=True)
+    (value, aux), grad = loss(layout.unpack(x), captured)
+    grad = layout.pack(grad, gradient=True)
     value = value.astype(jnp.promote_types(layout.dtype, value.dtype))
     return Point(x, value, grad, layout.largest(grad), aux)
 
@@ -77,9 +76,11 @@ def objective_of(
     # Under `jit` the program is replayed once, however many places evaluate it.
     compiled = jax.jit(functools.partial(evaluate, loss.program, layout), inline=True)
 
-    def at(x: Vector) -> Point:
-        point = compiled(x, captured)
-        return point if box is None else box.measured(point, layout)
+    def at(x: Vector, from_inside: Vector | None = None) -> Point:
+        if box is None:
+            return compiled(x, captured)
+        seen = x if from_inside is None else box.drawn_in(x, from_inside, layout)
+        return box.measured(compiled(seen, captured)._replace(x=x), layout)
 
     def precondition(x: Vector) -> Vector:
         assert preconditioner is not None

@@ -27,29 +27,48 @@ class Objective(NamedTuple):
     value_eps: float
     scales: Scales
     params: PyTree  # the start as the user gave it, for the leaves that are not unknowns
-    evaluate: Callable[[Vector], Point] = _absent
+    # Of a vector, and with bounds perhaps of the entries to take the limit of from inside.
+    evaluate: Callable[..., Point] = _absent
     precondition: Callable[[Vector], Vector] = _absent  # a user's function for `Classic`
     measured_noise: Array | None = None  # by the latest searches
     shown: Callable[[Vector], Vector] = lambda x: x  # an iterate as the user should see it
     box: Box | None = None  # `evaluate` is for points inside it
 
+    def entered(self, x: Vector) -> Vector:
+        """The start: the point of the box that is nearest to `x`."""
+        return x if self.box is None else vec.select(self.box.is_empty, x, self.box.clip(x))
+
     def entered_at(self, x: Vector) -> Point:
-        """The start: the point of the box that is nearest to `x`. An empty box has no value."""
+        return self.unless_empty(self.evaluate(self.entered(x)))
+
+    def unless_empty(self, point: Point) -> Point:
+        """An empty box has no value."""
         if self.box is None:
-            return self.evaluate(x)
-        is_empty = self.box.is_empty
-        point = self.evaluate(vec.select(is_empty, x, self.box.clip(x)))
-        return point._replace(value=jnp.where(is_empty, jnp.nan, point.value))
+            return point
+        return point._replace(value=jnp.where(self.box.is_empty, jnp.nan, point.value))
+
+    def reached(self, x: Vector, move: Vector) -> Vector:
+        """Where `move` leads from `x`: a point of the box that the leaves' dtypes can hold."""
+        x = self.layout.round(vec.add(x, move))
+        return x if self.box is None else self.box.clip(x)
 
     def projected(self, point: Point) -> Point:
         """`point` as a method should see it: with no slope where a bound holds it."""
         return point if self.box is None else self.box.projected(point)
 
-    def noise(self, value: Array) -> Array:
+    def rounding(self, value: Array) -> Array:
         """How far rounding alone may move a loss near `value`."""
-        least = _NOISE_ULPS * self.value_eps * jnp.abs(value)
+        return _NOISE_ULPS * self.value_eps * jnp.abs(value)
+
+    def noise(self, value: Array) -> Array:
+        """The same, or more if that has been measured."""
+        least = self.rounding(value)
         return least if self.measured_noise is None else jnp.maximum(least, self.measured_noise)
 
     def fall(self, value: Array) -> Array:
         """Since the start. A small loss is often a difference of terms as large as that."""
         return jnp.abs(self.scales.first_value - value)
+
+    def extent(self, value: Array) -> Array:
+        """The size of the terms that the loss may be made of."""
+        return jnp.abs(value) + self.fall(value)

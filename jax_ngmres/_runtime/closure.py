@@ -21,8 +21,6 @@ from jax_ngmres._runtime.scalars import Scalars, with_scalars_as_inputs
 from jax_ngmres._runtime.settings import standard_promotion, users_settings
 from jax_ngmres._trees.leaves import PyTree, is_traced
 
-USER_SCOPE = "user_function"  # the `jax.named_scope` that tells their operations from ours
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
@@ -33,10 +31,9 @@ class Program:
     num_packs: int  # of the captured arrays, the first few are packs of scalars
 
     def __call__(self, x: PyTree, captured: list[Any]) -> PyTree:
-        with jax.named_scope(USER_SCOPE):
-            packs, rest = captured[: self.num_packs], captured[self.num_packs :]
-            scalars = [scalar for pack in packs for scalar in jnp.unstack(pack)]
-            leaves = jax.core.eval_jaxpr(self.jaxpr, [], *scalars, *rest, *jax.tree.leaves(x))
+        packs, rest = captured[: self.num_packs], captured[self.num_packs :]
+        scalars = [scalar for pack in packs for scalar in jnp.unstack(pack)]
+        leaves = jax.core.eval_jaxpr(self.jaxpr, [], *scalars, *rest, *jax.tree.leaves(x))
         return jax.tree.unflatten(jax.tree.structure(self.output), leaves)
 
 

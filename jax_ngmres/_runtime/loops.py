@@ -1,63 +1,83 @@
 """Control flow that compiles to few kernels.
 
-XLA launches a copy for each scalar that a loop carries. Stacked into one array a dtype, they cost
-one copy, which saves a quarter of a small problem's step.
+XLA makes a kernel for each scalar that enters or leaves a loop or a branch, and repeats in it all
+the logic behind that scalar. Kernels are what compilation pays for, so scalars travel in bundles.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_ngmres._runtime import varying
-from jax_ngmres._trees.leaves import is_traced
+from jax_ngmres._trees.leaves import is_array, is_traced
 
 T = TypeVar("T")
 
+_BUNDLE_SIZE = 8  # XLA makes a kernel of each operand of a longer concatenation
+_BUNDLED = bool, jnp.int32, jnp.float32, jnp.float64
 
-class _Bundler:
-    def __init__(self, like: Any) -> None:
-        leaves, self._treedef = jax.tree.flatten(like)
-        self._dtypes = [leaf.dtype for leaf in leaves]
-        self._groups: dict[Any, list[int]] = {}
-        self._others = []
-        for i, leaf in enumerate(leaves):
-            if leaf.shape == () and leaf.dtype in (bool, jnp.int32):
-                self._groups.setdefault(jnp.int32, []).append(i)
-            elif leaf.shape == () and leaf.dtype in (jnp.float32, jnp.float64):
-                self._groups.setdefault(leaf.dtype, []).append(i)
-            else:
-                self._others.append(i)
 
-    def pack(self, tree: Any) -> tuple[list[Array], list[Array]]:
-        leaves = jax.tree.leaves(tree)
-        stacks = [
-            lax.concatenate([lax.convert_element_type(leaves[i], dtype)[None] for i in group], 0)
-            for dtype, group in self._groups.items()
-        ]
-        return stacks, [leaves[i] for i in self._others]
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Bundled(Generic[T]):
+    """A tree whose scalars are kept in arrays of integers, floats by their bits."""
 
-    def unpack(self, packed: tuple[list[Array], list[Array]]) -> Any:
-        stacks, others = packed
-        leaves = dict(zip(self._others, others, strict=True))
-        for stack, group in zip(stacks, self._groups.values(), strict=True):
-            for position, i in enumerate(group):
-                scalar = lax.index_in_dim(stack, position, keepdims=False)
-                leaves[i] = lax.convert_element_type(scalar, self._dtypes[i])
-        return jax.tree.unflatten(self._treedef, [leaves[i] for i in range(len(leaves))])
+    words: list[Array]
+    others: list[Any]  # the leaves, with None for each scalar
+    treedef: Any = dataclasses.field(metadata={"static": True})
+    dtypes: tuple[Any, ...] = dataclasses.field(metadata={"static": True})  # of the scalars
+
+    @classmethod
+    def of(cls, tree: T, like: "_Bundled[T] | None" = None) -> "_Bundled[T]":
+        leaves, treedef = jax.tree.flatten(tree)
+        is_scalar = [is_array(x) and x.shape == () and x.dtype in _BUNDLED for x in leaves]
+        scalars = [leaf for leaf, chosen in zip(leaves, is_scalar, strict=True) if chosen]
+        dtypes = tuple(scalar.dtype for scalar in scalars) if like is None else like.dtypes
+        word = jnp.int64 if jnp.float64 in dtypes else jnp.int32
+
+        def bits(scalar: Array, dtype: Any) -> Array:
+            scalar = lax.convert_element_type(scalar, dtype)
+            if dtype.kind == "f":
+                scalar = lax.bitcast_convert_type(scalar, f"int{8 * dtype.itemsize}")
+            return lax.expand_dims(lax.convert_element_type(scalar, word), [0])
+
+        pieces, starts = list(map(bits, scalars, dtypes)), range(0, len(scalars), _BUNDLE_SIZE)
+        words = [lax.concatenate(pieces[start : start + _BUNDLE_SIZE], 0) for start in starts]
+        others = [None if chosen else leaf for leaf, chosen in zip(leaves, is_scalar, strict=True)]
+        return cls(words, others, treedef, dtypes)
+
+    def computed(self) -> "_Bundled[T]":
+        """XLA would otherwise see through a bundle, and take it apart again."""
+        return dataclasses.replace(self, words=lax.optimization_barrier(self.words))
+
+    def opened(self) -> T:
+        def scalar(word: Array, dtype: Any) -> Array:
+            if dtype.kind != "f":
+                return lax.convert_element_type(word, dtype)
+            word = lax.convert_element_type(word, f"int{8 * dtype.itemsize}")
+            return lax.bitcast_convert_type(word, dtype)
+
+        words = (word for bundle in self.words for word in jnp.unstack(bundle))
+        scalars = map(scalar, words, self.dtypes)
+        return self.treedef.unflatten(next(scalars) if x is None else x for x in self.others)
+
+
+def computed_once(scalars: T) -> T:
+    """For scalars that several kernels read."""
+    return _Bundled.of(scalars).computed().opened()
 
 
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
-    """For a loop that runs at every step."""
-    bundler = _Bundler(start)
-    packed = rare_loop(
-        lambda carry: condition(bundler.unpack(carry)),
-        lambda carry: bundler.pack(body(bundler.unpack(carry))),
-        bundler.pack(start),
-    )
-    return bundler.unpack(packed)
+    """Its scalars have no derivative."""
+    return rare_loop(
+        lambda carry: condition(carry.opened()),
+        lambda carry: _Bundled.of(body(carry.opened()), like=carry),
+        _Bundled.of(start),
+    ).opened()
 
 
 def rare_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
@@ -73,6 +93,16 @@ def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) 
     return lax.cond(
         condition, lambda: varying.along(axes, if_true()), lambda: varying.along(axes, if_false())
     )
+
+
+def amended_if(condition: Array, change: Callable[..., T], value: T, *given: Any) -> T:
+    """`change(value, *given)` if `condition`, else `value`, for a `change` with many scalars."""
+    inputs, bundled = _Bundled.of(given).computed(), _Bundled.of(value)
+
+    def changed() -> _Bundled[T]:
+        return _Bundled.of(change(bundled.opened(), *inputs.opened()), like=bundled)
+
+    return cond(condition, changed, lambda: bundled).opened()
 
 
 def once_if(condition: Array, change: Callable[[T], T], value: T) -> T:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core, linear_util
 
-from jax_ngmres._runtime.settings import standard_promotion
+from jax_ngmres._runtime.settings import mesh_of, standard_promotion
 from jax_ngmres._trees.leaves import PyTree, is_array, is_traced
 
 T = TypeVar("T")
@@ -127,7 +127,8 @@ def jitted(function: Callable[..., PyTree], *args: Any) -> tuple[Any, list[Any]]
 
         @standard_promotion()
         def run(data: list[Any]) -> _Output:
-            return _Output(*split(function(*skeleton.fill(data))))
+            with mesh_of(data):
+                return _Output(*split(function(*skeleton.fill(data))))
 
         run.__name__ = function.__name__
         program = jax.jit(run)

@@ -22,6 +22,18 @@ def users_settings() -> contextlib._GeneratorContextManager[None]:
     return _promotion(ours=False)
 
 
+def mesh_of(arrays: list[Any]) -> contextlib.AbstractContextManager[Any]:
+    """Enters the Explicit mesh that they are on, if none is set.
+
+    Only in a mesh does JAX give a broadcast scalar the sharding of the arrays beside it.
+    """
+    if jax.sharding.get_abstract_mesh().empty:
+        for array in arrays:
+            if (mesh := jax.typeof(array).sharding.mesh).explicit_axes:
+                return jax.sharding.use_abstract_mesh(mesh)
+    return contextlib.nullcontext()
+
+
 def with_current_settings(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """The user's code may use JAX too, and must not see `float64_on_cpu`."""
     x64, device = jax.enable_x64.value, jax.default_device.value

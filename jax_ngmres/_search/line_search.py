@@ -9,6 +9,7 @@ from jax import Array
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime.loops import cond, while_loop
+from jax_ngmres._search.chord import Chord, Pair
 from jax_ngmres._search.more_thuente import Interval, Sample, narrow
 from jax_ngmres._search.noise import noise_in, remembered, short_step
 from jax_ngmres._search.path import path_from
@@ -58,6 +59,12 @@ def line_search(
         search, plan = carry
         step = plan.interval.trial
         trial = objective.evaluate(objective.layout.round(path.at(step)))
+        if objective.box is not None:  # a bound can land a trial right on a plateau
+            chord = Chord.of(
+                objective, start, trial, Pair.between(objective, start, trial), direction
+            )
+            is_flat = chord.ends_on_plateau(objective, start, trial.value - start.value)
+            trial = trial._replace(value=jnp.where(is_flat, jnp.inf, trial.value))
         slopes = path.slopes(step, trial)
         admissible = jnp.isfinite(trial.value + slopes.onward) & (trial.value <= ceiling)
 
@@ -72,7 +79,7 @@ def line_search(
             reach = objective.projected(start).share_of(path.direction, start.x)
             is_short = step * reach <= short_step(objective)
             ends = step * slopes.first, step * slopes.last
-            seen = noise_in(objective, start, trial, *ends, is_short)
+            seen = noise_in(objective, measured, *ends, objective.extent(start.value), is_short)
             sample = Sample(
                 step, jnp.where(blurred | (seen > 0), trapezoid, measured), slopes.onward
             )

@@ -8,8 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._problem.objective import Objective
-from jax_ngmres._problem.point import Point
-from jax_ngmres._trees.vector import select
 
 _CLEAR_FALL = 100  # times the noise: the loss is then another size, and so is its noise
 
@@ -21,20 +19,18 @@ def short_step(objective: Objective) -> float:
 
 def noise_in(
     objective: Objective,
-    start: Point,
-    end: Point,
+    change: Array,
     first_slope: Array,
     last_slope: Array,
+    extent: Array,
     is_short: Array | bool,
 ) -> Array:
     """What a step shows of the noise, or 0. The slopes are along the whole step."""
-    change = end.value - start.value
     misfit = jnp.abs(change - (first_slope + last_slope) / 2)
     # A kink, or a gradient of the wrong sign, gives at most half of this.
     unexplained = (misfit > 2 * (jnp.abs(first_slope) + jnp.abs(last_slope))) | (change == 0)
     # More than this is a jump, or a hill that a long step has crossed.
-    share = select(is_short, short_step(objective), objective.value_eps)
-    most = share * (jnp.abs(start.value) + objective.fall(start.value))
+    most = extent * jnp.where(is_short, short_step(objective), objective.value_eps)
     return jnp.where(unexplained & (misfit <= most), misfit, 0)
 
 

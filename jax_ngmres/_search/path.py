@@ -13,7 +13,25 @@ from jax_ngmres._search.more_thuente import BACK_OFF, Interval
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 
-_LEAP = 10_000  # times the step; an overshoot by that much costs four trials to undo
+LEAP = 10_000  # times the step; an overshoot by that much costs four trials to undo
+
+
+class Kinks(NamedTuple):
+    """The multiples of a direction by which the first and the last entry have met their bounds."""
+
+    first: Array
+    last: Array
+
+    @classmethod
+    def of(cls, box: Box, x: Vector, direction: Vector) -> "Kinks":
+        """Both are a little beyond, so that rounding leaves no entry short of its bound."""
+        faces = box.facing(direction)
+        rates = vec.each(
+            lambda x, p, face: jnp.where(p == 0, 0, p / (face - x)), x, direction, faces
+        )
+        kinks = vec.each(lambda p, rate: jnp.where(p == 0, 0, 1 / abs(rate)), direction, rates)
+        beyond, tiny = 1 + 8 * vec.eps(x), jnp.finfo(x[0].dtype).tiny
+        return cls(beyond / vec.largest(rates) + tiny, beyond * vec.largest(kinks) + tiny)
 
 
 class Slopes(NamedTuple):
@@ -88,7 +106,7 @@ class ClippedLine(Line):
         step = jnp.where(is_higher, jnp.maximum(new.trial, least), new.trial)
         # While the loss is concave, nothing but the box will stop its fall.
         is_concave = ~new.bracketed & jnp.isinf(new.wall) & (slopes.last <= slopes.first)
-        leap = _LEAP * old.trial
+        leap = LEAP * old.trial
         step = jnp.where(is_concave & (leap > self.first_kink) & jnp.isfinite(self.end), leap, step)
         return jnp.minimum(step, self.end)
 
@@ -97,16 +115,7 @@ def path_from(objective: Objective, start: Point, direction: Vector) -> Line:
     box, dtype = objective.box, start.value.dtype
     if box is None:
         return Line(start, direction, vec.dot(start.grad, direction).astype(dtype))
-    stays = vec.each(jnp.logical_or, box.held(start), box.blocks(start.x, direction))
-    direction = vec.without(stays, direction)
-    rates = vec.each(
-        lambda x, p, face: jnp.where(p == 0, 0, p / (face - x)),
-        start.x,
-        direction,
-        box.facing(direction),
-    )
-    kinks = vec.each(lambda p, rate: jnp.where(p == 0, 0, 1 / abs(rate)), direction, rates)
-    # A little beyond the last kink, so that rounding leaves no entry short of its bound.
-    end = vec.largest(kinks) * (1 + 8 * vec.eps(kinks)) + jnp.finfo(kinks[0].dtype).tiny
+    direction = box.feasible(start, direction)
     slope = vec.dot(start.grad, direction).astype(dtype)
-    return ClippedLine(start, direction, slope, box, 1 / vec.largest(rates), end.astype(dtype))
+    first, last = (kink.astype(dtype) for kink in Kinks.of(box, start.x, direction))
+    return ClippedLine(start, direction, slope, box, first, last)

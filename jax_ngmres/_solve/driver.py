@@ -1,31 +1,25 @@
-"""The loop that every solver runs in: budgets, the best point, history and monitoring."""
+"""The loop that every solver runs in: budgets, history and monitoring."""
 
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_ngmres._arguments import checks as check
 from jax_ngmres._problem.objective import Objective
-from jax_ngmres._problem.point import Point, Scales
 from jax_ngmres._runtime.loops import rare_loop, while_loop
 from jax_ngmres._solve import history
 from jax_ngmres._solve.monitor import Monitor, Progress
-from jax_ngmres._solve.rule import Rule, first_status
-from jax_ngmres._solve.state import Level, Records, Run, State
-from jax_ngmres._solve.status import PAUSED, RUNNING, Status
+from jax_ngmres._solve.rule import first_status
+from jax_ngmres._solve.state import Level, Run, State
+from jax_ngmres._solve.status import RUNNING, STARTING, Status
 from jax_ngmres._trees import vector as vec
 from jax_ngmres.methods._method import Step
 
-
-class Stepper(Protocol):
-    """A `Method`, or the recombination of `accelerate`."""
-
-    @property
-    def _monotone(self) -> bool: ...
-    def _init(self, objective: Objective, point: Point) -> Any: ...
-    def _resume(self, point: Point, memory: Any) -> Any: ...
-    def _step(self, objective: Objective, point: Point, memory: Any, budget: Array) -> Step: ...
+# Both are given the objective as far as it is known, the run, and the evaluations that are left.
+Advance = Callable[[Objective, Run, Array], tuple[Run, Step]]
+Review = Callable[[Objective, Run, Array], Run]
 
 
 class Options(NamedTuple):
@@ -49,16 +43,21 @@ class Options(NamedTuple):
         return cls(check.tolerance("loss_tol", loss_tol), *budgets, length, monitor)
 
 
-def start(objective: Objective, method: Stepper, point: Point) -> State:
-    objective = objective._replace(scales=Scales.at(point))
-    records = Records.at(point)
-    return State(
-        point, None if method._monotone else point, method._init(objective, point), records
-    )
+def drive(
+    objective: Objective,
+    advance: Advance,
+    state: State,
+    status: Array,
+    memo: Any,
+    options: Options,
+    review: Review | None = None,
+) -> Run:
+    """Calls `advance` until the status is final. A `state` that has started is one evaluation.
 
-
-def drive(objective: Objective, method: Stepper, rule: Rule, state: State, options: Options) -> Run:
-    """Runs from `state`, whose point counts as one evaluation."""
+    Args:
+        advance: Sets the run's state, status and memo, and returns the step to count.
+        review: If given, a paused run leaves the loop for this, which may set it running again.
+    """
     monitor, loss_tol = options.monitor, lax.stop_gradient(options.loss_tol)
 
     def within_budget(run: Run) -> Run:
@@ -76,32 +75,26 @@ def drive(objective: Objective, method: Stepper, rule: Rule, state: State, optio
     def as_known(run: Run) -> Objective:
         return objective._replace(scales=run.state.records.scales, measured_noise=run.noise)
 
-    def attempt(run: Run) -> Run:
-        point, best, memory, records = run.state
-        scaled = as_known(run)
-        # Under `vmap` a finished lane steps on, and must not hold the others up in a search.
-        was_running = is_running(run)
-        budget = jnp.where(was_running, options.max_evals - run.num_evals, 0)
-        step = method._step(scaled, point, memory, budget)
-        judge = rule.knowing(run.memo).judge
-        status, step, records = judge(scaled, point, step, records, budget - step.num_evals)
-        if best is not None:
-            bar = jnp.minimum(best.value + scaled.noise(best.value), records.scales.first_value)
-            best = vec.select(step.point.value <= bar, step.point, best)
+    def goes_on(run: Run) -> Array:
+        return run.is_unfinished if review is None else run.status == RUNNING
 
+    def turn(run: Run) -> Run:
+        # Under `vmap` a finished lane steps on, and must not hold the others up in a search.
+        was_running, is_start = goes_on(run), run.status == STARTING
+        budget = jnp.where(was_running, options.max_evals - run.num_evals, 0)
+        run, step = advance(as_known(run), run, budget)
         run = run._replace(
-            state=State(step.point, best, step.memory, records),
-            status=status,
             num_steps=run.num_steps + step.moved,
             num_evals=run.num_evals + step.num_evals,
             noise=step.noise,
         )
         if run.level is not None:
-            level = run.level.after(step.point.value, step.moved, loss_tol)
+            level = run.level.after(run.state.point.value, step.moved, loss_tol)
             run = _ended(run._replace(level=level), level.is_kept, Status.CONVERGED)
         if run.history is not None:
             entry = history.entry(progress(run), step.length, step.restarted)
-            run = run._replace(history=history.write(run.history, run.num_steps, entry, step.moved))
+            written = history.write(run.history, run.num_steps, entry, step.moved | is_start)
+            run = run._replace(history=written)
         if monitor is not None:
             stop, report_at = monitor.report(
                 progress(run), options.max_steps, run.report_at, was_running & step.moved
@@ -109,34 +102,28 @@ def drive(objective: Objective, method: Stepper, rule: Rule, state: State, optio
             run = _ended(run._replace(report_at=report_at), stop, Status.STOPPED)
         return within_budget(run)
 
-    def is_running(run: Run) -> Array:
-        return run.status == RUNNING
-
     def run_and_review(run: Run) -> Run:
-        run = while_loop(is_running, attempt, run)
-        return within_budget(rule.review(as_known(run), run, options.max_evals - run.num_evals))
+        assert review is not None
+        run = while_loop(goes_on, turn, run)
+        return within_budget(review(as_known(run), run, options.max_evals - run.num_evals))
 
-    status = first_status(
-        (~state.point.finite, Status.NON_FINITE),
-        (rule.holds_at_start(state.point.error), Status.CONVERGED),
-    )
     run = Run(
         state,
         status,
         num_steps=jnp.int32(0),
-        num_evals=jnp.int32(1),
+        num_evals=jnp.int32(status != STARTING),
         history=None,
         report_at=None if monitor is None else jnp.int32(0),
         noise=objective.measured_noise,
-        memo=rule.first_memo(state.point),
+        memo=memo,
         level=None if loss_tol is None else Level(state.point.value, jnp.int32(0)),
     )
     if options.history_length is not None:
         run = run._replace(history=history.begin(progress(run), options.history_length))
-    if run.memo is None:
-        run = while_loop(is_running, attempt, within_budget(run))
+    if review is None:
+        run = while_loop(goes_on, turn, within_budget(run))
     else:
-        run = rare_loop(is_running, run_and_review, within_budget(run))
+        run = rare_loop(goes_on, run_and_review, within_budget(run))
     if run.history is not None:
         run = run._replace(history=history.finish(run.history, run.num_steps, run.num_evals))
     if monitor is not None:
@@ -146,5 +133,4 @@ def drive(objective: Objective, method: Stepper, rule: Rule, state: State, optio
 
 def _ended(run: Run, wanted: Array, status: Status) -> Run:
     """With `status` if `wanted`, unless the run has ended already."""
-    unfinished = (run.status == RUNNING) | (run.status == PAUSED)
-    return run._replace(status=jnp.where(wanted & unfinished, jnp.int32(status), run.status))
+    return run._replace(status=jnp.where(wanted & run.is_unfinished, jnp.int32(status), run.status))

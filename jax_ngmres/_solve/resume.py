@@ -8,8 +8,8 @@ from jax import Array
 
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
-from jax_ngmres._solve.driver import Stepper
 from jax_ngmres._solve.state import State
+from jax_ngmres._solve.steps import Stepper
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.leaves import PyTree, on_one_device
 from jax_ngmres._trees.vector import Vector
@@ -28,7 +28,7 @@ def starting_vector(x: Vector, state: State | None) -> Vector:
     """`x`; or, if it is the stored best point, the iterate that the method was at."""
     if state is None:
         return x
-    _require_alike(state.point.x, x)
+    require_alike(state.point.x, x)
     if state.best is None:
         return x
     return vec.select(vec.differ(x, state.best.x), x, state.point.x)
@@ -43,7 +43,7 @@ def resumed(
     objective: Objective, method: Stepper, fresh: State, stored: State, unchanged: Array
 ) -> State:
     """The window always carries over; the records only if the problem is `unchanged`."""
-    _require_alike(stored, fresh)
+    require_alike(stored, fresh)
     best, records = vec.select(
         unchanged, (stored.best, stored.records), (fresh.best, fresh.records)
     )
@@ -51,7 +51,7 @@ def resumed(
     return State(fresh.point, best, memory, records)
 
 
-def _require_alike(stored: PyTree, fresh: PyTree) -> None:
+def require_alike(stored: PyTree, fresh: PyTree) -> None:
     def outline(tree: PyTree) -> Any:
         leaves, treedef = jax.tree.flatten(tree)
         return treedef, [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._solve.state import Records, Run
-from jax_ngmres._solve.status import RUNNING
+from jax_ngmres._solve.status import RUNNING, Status
 from jax_ngmres.methods._method import Step
 
 
@@ -32,6 +32,11 @@ class Rule(abc.ABC):
 
     @abc.abstractmethod
     def holds_at_start(self, error: Array) -> Array: ...
+
+    def at_start(self, point: Point) -> Array:
+        return first_status(
+            (~point.finite, Status.NON_FINITE), (self.holds_at_start(point.error), Status.CONVERGED)
+        )
 
     @abc.abstractmethod
     def judge(

@@ -95,6 +95,10 @@ class Run(NamedTuple):
     level: Level | None  # only with a `loss_tol`
 
     @property
+    def is_unfinished(self) -> Array:
+        return self.status < 0
+
+    @property
     def levelled(self) -> Array | None:
         """Whether it was `loss_tol` that ended the run."""
         return (

@@ -2,7 +2,8 @@
 
 import enum
 
-RUNNING, PAUSED = -1, -2  # never returned
+# Never returned. A run pauses for its stopping rule to examine it, and starts by evaluating.
+RUNNING, PAUSED, STARTING = -1, -2, -3
 
 
 class Status(enum.IntEnum):

@@ -5,7 +5,7 @@ two arrays as one kernel, so we reduce an array's two halves together.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,15 @@ def is_short(array: Array) -> bool:
 
 def sum_of(array: Array) -> Array:
     return _by_halves(lax.add, array) if is_short(array) else jnp.sum(array)
+
+
+def sums_of(arrays: Sequence[Array]) -> Sequence[Array]:
+    """Of arrays that have one shape and dtype."""
+    first = arrays[0]
+    if first.size >= _SHORT.stop or not is_one_cpu():
+        return [jnp.sum(array) for array in arrays]
+    zeros, axes = (first.dtype.type(0),) * len(arrays), range(first.ndim)
+    return lax.reduce(tuple(arrays), zeros, lambda a, b: tuple(map(lax.add, a, b)), axes)
 
 
 def largest_of(array: Array) -> Array:

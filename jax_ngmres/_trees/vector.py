@@ -11,10 +11,12 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
-from jax_ngmres._trees.reductions import is_short, largest_of, sum_of
+from jax_ngmres._trees.reductions import is_short, largest_of, sum_of, sums_of
 
 Vector = tuple[Array, ...]
 T = TypeVar("T")
+
+_SMALL = 32  # XLA makes several kernels of a longer sum
 
 
 def each(function: Callable[..., Array], *vectors: Vector) -> Vector:
@@ -75,6 +77,12 @@ def total(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
+def sums(*vectors: Vector) -> list[Array]:
+    """The sum of each vector's entries, all in one pass where that is quicker."""
+    by_part = map(sums_of, zip(*vectors, strict=True))
+    return list(map(total, zip(*by_part, strict=True)))
+
+
 def largest(x: Iterable[Array]) -> Array:
     """The largest absolute entry. XLA's max may overlook NaN: see `is_finite`."""
     return functools.reduce(jnp.maximum, map(largest_of, x))
@@ -87,6 +95,8 @@ def is_finite(x: Vector) -> Array:
 
 def contract(rows: Array, part: Array) -> Array:
     """Contracts all axes of `part` with the trailing axes of `rows`, wherever they are sharded."""
+    if is_small(rows) and part.ndim == 1:
+        return matmul(rows, part)
     axes = tuple(range(rows.ndim - part.ndim, rows.ndim)), tuple(range(part.ndim))
     return lax.dot_general(
         rows, part, (axes, ((), ())), precision="highest", out_sharding=replicated(rows, part)
@@ -102,7 +112,16 @@ def replicated(*arrays: Array) -> NamedSharding | None:
     return None
 
 
+def is_small(matrix: Array) -> bool:
+    """Whether a sum will do for its product with a vector. That compiles in a third of the time."""
+    return matrix.ndim == 2 and max(matrix.shape) <= _SMALL and replicated(matrix) is None
+
+
 def matmul(a: Array, b: Array) -> Array:
+    if is_small(a) and b.ndim == 1:
+        return jnp.sum(a * b[None], axis=1)
+    if is_small(b) and a.ndim == 1:
+        return jnp.sum(a[:, None] * b, axis=0)
     return jnp.matmul(a, b, precision="highest")
 
 
@@ -137,9 +156,4 @@ def differ(x: Vector, y: Vector) -> Array:
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """`jnp.where` with one condition over any pytree."""
-
-    def choose(a: Array, b: Array) -> Array:
-        is_alike = jax.typeof(a) == jax.typeof(b)  # then it takes one equation, not three
-        return (lax.select if is_alike else jnp.where)(condition, a, b)
-
-    return jax.tree.map(choose, if_true, if_false)
+    return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)

@@ -43,8 +43,9 @@ def extended(window: Window, move: Vector, change: Vector) -> Window:
     s = vec.subtract(move, y)
     y_dot_s = ring.products(window.changes, s)
     s_dot_s = ring.products(window.moves, s) - y_dot_s
-    gram = ring.with_cross(window.matrix[0], window.head, s_dot_s, s_dot_s)
-    cross = ring.with_cross(window.matrix[1], window.head, y_dot_s, _s_dot(window, y))
+    newest = ring.ages(window.head, len(s_dot_s)) == 0
+    gram = ring.with_cross(window.matrix[0], newest, s_dot_s, s_dot_s)
+    cross = ring.with_cross(window.matrix[1], newest, y_dot_s, _s_dot(window, y))
     return window._replace(matrix=jnp.stack([gram, cross]))
 
 

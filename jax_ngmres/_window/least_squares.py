@@ -54,7 +54,7 @@ class Window(NamedTuple):
         changes = ring.write(self.changes, self.head, change)
         row = ring.products(changes, move if galerkin else change)
         column = ring.products(moves, change) if galerkin else row
-        matrix = ring.with_cross(self.matrix, self.head, row, column)
+        matrix = ring.with_cross(self.matrix, ring.ages(self.head, len(row)) == 0, row, column)
         scales = self.scales.at[self.head].set(jnp.where(usable, scale, 0))
         return self._replace(moves=moves, changes=changes, matrix=matrix, scales=scales)
 

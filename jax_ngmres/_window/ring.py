@@ -66,6 +66,8 @@ def combine(rows: Rows, coefficients: Array) -> Vector:
     """The sum of the rows times their coefficients."""
 
     def combination(part: Array) -> Array:
+        if vec.is_small(part):
+            return vec.matmul(coefficients, part)
         if len(part) > _FEW_ROWS or part.size < len(part) * _LONG_ROW:
             return jnp.tensordot(coefficients, part, 1, precision="highest")
         # Spelt out, it fuses with the arithmetic around it and uses every core.
@@ -85,10 +87,6 @@ def ages(head: Array, capacity: int) -> Array:
     return jnp.where(back < 0, back + capacity, back)
 
 
-def with_cross(matrix: Array, slot: Array, row: Array, column: Array) -> Array:
-    """`matrix` with row and column `slot` replaced. The row decides where they meet."""
-    at = jnp.arange(len(matrix), dtype=slot.dtype) == slot
-    for axis, line in enumerate((column, row)):
-        mask = lax.broadcast_in_dim(at, matrix.shape, [1 - axis])
-        matrix = vec.select(mask, lax.broadcast_in_dim(line, matrix.shape, [axis]), matrix)
-    return matrix
+def with_cross(matrix: Array, at: Array, row: Array, column: Array) -> Array:
+    """`matrix` with the row and column that `at` marks replaced. Where they meet, the row wins."""
+    return jnp.where(at[:, None], row[None], jnp.where(at[None], column[:, None], matrix))

@@ -16,10 +16,10 @@ from jax_ngmres._accelerate.stopping import SmallResidual
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime.loops import once_if
-from jax_ngmres._solve.driver import Stepper
 from jax_ngmres._solve.rule import Rule, Verdict, first_status
 from jax_ngmres._solve.state import Records, Run, State
 from jax_ngmres._solve.status import PAUSED, RUNNING, Status
+from jax_ngmres._solve.steps import Stepper
 from jax_ngmres._trees import vector as vec
 from jax_ngmres.cp._contractions import gram_product
 from jax_ngmres.methods._method import Step

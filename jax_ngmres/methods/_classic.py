@@ -15,7 +15,7 @@ from jax_ngmres._problem.point import Point
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._window.least_squares import Window
 from jax_ngmres.methods import _preconditioners as preconditioners
-from jax_ngmres.methods._method import Method, Step
+from jax_ngmres.methods._method import Method, SearchingMethod, Step
 from jax_ngmres.methods._steepest_descent import downhill
 
 # The author's shift. It shapes the iterates, so it is the same in every dtype.
@@ -28,7 +28,7 @@ class ClassicMemory(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Classic(Method):
+class Classic(SearchingMethod):
     """The paper's N-GMRES: precondition, recombine the window, search towards the result.
 
     Attributes:

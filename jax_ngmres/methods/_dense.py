@@ -14,12 +14,14 @@ from jax import Array, lax
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime.loops import once_if
+from jax_ngmres._search.chord import Pair
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector, matmul
 from jax_ngmres._window.diagonal import first_diagonal
-from jax_ngmres._window.secants import Pair, Secants
+from jax_ngmres._window.scaling import far_end_stretch
+from jax_ngmres._window.secants import Secants
 from jax_ngmres._window.square import Placement, Square
-from jax_ngmres.methods._method import Method, Step
+from jax_ngmres.methods._method import SearchingMethod, Step
 
 SUITABLE_SIZE = 5000  # unknowns; beyond that a pass over H takes longer than most losses
 _MOST_BYTES = 8 << 30  # of H on one device; a step then takes about a second on a CPU
@@ -38,7 +40,7 @@ class DenseMemory(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Dense(Method):
+class Dense(SearchingMethod):
     """A quasi-Newton method that keeps the whole inverse Hessian: n² numbers for n unknowns.
 
     It is for ill-conditioned losses of up to a few thousand unknowns that must be driven very
@@ -108,17 +110,19 @@ class Dense(Method):
             inverse,
         )
 
-        pair = Pair.at_far_end(objective, point, search)
-        s, curvature = place.flat(pair.s), pair.curvature * pair.stretch
+        s, y = map(place.flat, Pair.between(objective, point, search.point))
+        descent, mean_curvature = -matmul(s, g), matmul(s, y)
+        stretch = far_end_stretch(objective, point, search.point, -descent, mean_curvature)
+        y, curvature = (stretch.astype(g.dtype) * v for v in (y, mean_curvature))
         usable = (curvature > 0) & jnp.isfinite(curvature + 1 / curvature) & (afresh | ~by_guess)
-        unit, descent = lax.rsqrt(curvature), -matmul(s, g)
+        unit = lax.rsqrt(curvature)
         multiple = search.step.astype(g.dtype) * jnp.where(by_guess, 1, length)  # s = −t·Hg
         updated = DenseMemory(
             inverse._replace(matrix=place.placed(inverse.matrix)),
             s=jnp.where(usable, unit * s, 0),
-            y=jnp.where(usable, unit * pair.stretch * place.flat(pair.y), 0),
+            y=jnp.where(usable, unit * y, 0),
             expected=jnp.where(usable, multiple * descent / curvature, 0),
-            fall=descent - pair.curvature / 2,
+            fall=descent - mean_curvature / 2,
             has_pairs=~afresh & (memory.has_pairs | signs.any()),
             setbacks=jnp.where(search.moved, 0, memory.setbacks + 1),
         )

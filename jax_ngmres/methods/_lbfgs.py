@@ -8,12 +8,15 @@ from jax import Array
 from jax_ngmres._arguments import checks as check
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
-from jax_ngmres._window.secants import Pair, Secants
-from jax_ngmres.methods._method import Method, Step
+from jax_ngmres._search.chord import Chord, Pair
+from jax_ngmres._window.diagonal import updated_diagonal
+from jax_ngmres._window.scaling import Scaling
+from jax_ngmres._window.secants import Secants
+from jax_ngmres.methods._method import SearchingMethod, Step
 
 
 @dataclasses.dataclass(frozen=True)
-class LBFGS(Method):
+class LBFGS(SearchingMethod):
     """Limited-memory BFGS, with the paper's memory and its nearly exact line search.
 
     Attributes:
@@ -50,10 +53,15 @@ class LBFGS(Method):
     def _step(self, objective: Objective, point: Point, memory: Secants, budget: Array) -> Step:
         projected = objective.projected(point)
         memory = memory.primed(projected, own_units=self.diagonal)
-        direction = memory.direction(projected, jnp.zeros_like(memory.s_dot_g))
+        direction = memory.direction(projected.grad, jnp.zeros_like(memory.s_dot_g))
         search = self._search(objective, point, direction.p, budget)
-        pair, failed = Pair.between(point, search.point, objective.box), ~search.moved
-        updated = memory.push(
-            objective, pair, direction, search, clear=failed, adapt_diagonal=self.diagonal
-        )
+
+        pair, failed = Pair.between(objective, point, search.point), ~search.moved
+        chord = Chord.of(objective, point, search.point, pair, direction.p, memory.diagonal)
+        scaling = Scaling.of(chord, 1.0, search.moved, objective.layout.dtype)
+        y_dot_s = search.step.astype(scaling.s.dtype) * direction.y_dot_p
+        far_grad = objective.projected(search.point).grad
+        updated, _ = memory.push(pair, scaling, far_grad, None if objective.box else y_dot_s)
+        diagonal = updated_diagonal(memory.diagonal, pair, scaling, self.diagonal)
+        updated = updated._replace(diagonal=diagonal).cleared(failed)
         return Step.after(search, updated, restarted=failed, stuck=failed & memory.is_empty)

@@ -38,7 +38,7 @@ class Step(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Method(abc.ABC):
-    """A frozen, hashable configuration with a pure `init` and `step`.
+    """A frozen, hashable configuration of a pure algorithm.
 
     Attributes:
         c1: The line search's sufficient-decrease constant.
@@ -66,24 +66,8 @@ class Method(abc.ABC):
     def _init(self, objective: Objective, point: Point) -> Any:
         """The method's memory at the start."""
 
-    @abc.abstractmethod
-    def _step(self, objective: Objective, point: Point, memory: Any, budget: Array) -> Step:
-        """Attempts a step with at most `budget` evaluations: 0 only if it is to be discarded."""
-
-    def _for_size(self, size: int) -> "Method":
-        """The method, with its window cut to what `size` unknowns can use."""
-        return self
-
-    def _fitted(self, memory: Any) -> Any:
-        """`memory` with this method's window. A stored one has the length that was asked for."""
-        return memory
-
     def _resume(self, point: Point, memory: Any) -> Any:
         """Mends whatever in `memory` depends on the projected gradient, which may have changed."""
-        return memory
-
-    def _restart(self, memory: Any, model: Secants, wanted: Array) -> Any:
-        """Takes over the curvature that the stopping rule measured, if `wanted`."""
         return memory
 
     def _secants(self, memory: Any) -> Secants | None:
@@ -102,6 +86,19 @@ class Method(abc.ABC):
     def _without_function(self) -> tuple["Method", Callable[..., Any] | None]:
         """Takes out a user's function, which is traced like the loss."""
         return self, None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SearchingMethod(Method):
+    """One that takes a whole step at a time, with Moré and Thuente's search as in the paper."""
+
+    @abc.abstractmethod
+    def _step(self, objective: Objective, point: Point, memory: Any, budget: Array) -> Step:
+        """Attempts a step with at most `budget` evaluations: 0 only if it is to be discarded."""
+
+    def _restart(self, memory: Any, model: Secants, wanted: Array) -> Any:
+        """Takes over the curvature that the stopping rule measured, if `wanted`."""
+        return memory
 
     def _search(self, objective: Objective, start: Point, p: Vector, budget: Array) -> Search:
         max_evals = jnp.minimum(budget, self.max_search_evals)

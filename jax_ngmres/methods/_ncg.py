@@ -11,7 +11,7 @@ from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
-from jax_ngmres.methods._method import Method, Step
+from jax_ngmres.methods._method import SearchingMethod, Step
 
 
 class NCGMemory(NamedTuple):
@@ -20,7 +20,7 @@ class NCGMemory(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class NCG(Method):
+class NCG(SearchingMethod):
     """Polak–Ribière conjugate gradients with β ≥ 0.
 
     Attributes:

@@ -9,7 +9,6 @@ from jax import Array
 
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
-from jax_ngmres._runtime.closure import USER_SCOPE
 from jax_ngmres._runtime.settings import users_settings
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.leaves import PyTree
@@ -36,7 +35,6 @@ def init(preconditioner: Any, objective: Objective, point: Point) -> Any:
     return preconditioner.init(objective.layout.unpack(point.x))
 
 
-@jax.named_scope(USER_SCOPE)
 def apply(
     preconditioner: Any, objective: Objective, point: Point, state: Any
 ) -> tuple[Vector, Any, Array]:

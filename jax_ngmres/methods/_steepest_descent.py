@@ -9,7 +9,7 @@ from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
-from jax_ngmres.methods._method import Method, Step
+from jax_ngmres.methods._method import SearchingMethod, Step
 
 
 def downhill(point: Point, longest: float | None = None) -> Vector:
@@ -20,7 +20,7 @@ def downhill(point: Point, longest: float | None = None) -> Vector:
 
 
 @dataclasses.dataclass(frozen=True)
-class SteepestDescent(Method):
+class SteepestDescent(SearchingMethod):
     """A line search along −g/‖g‖: what `Classic("sdls")` accelerates.
 
     Example:

@@ -55,14 +55,17 @@ def test_a_large_quadratic_meets_its_optimality_conditions(dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", BOUNDED.values(), ids=BOUNDED)
-@pytest.mark.parametrize("n", [5, 30])
-def test_random_boxes_are_never_left_and_success_means_stationary(method, n, dtype):
+@pytest.mark.parametrize(
+    # The probes span 5 unknowns and not 30. The other methods share one search and one review.
+    ("name", "n"),
+    [("fused", 5), ("fused", 30), ("dense", 5), ("lbfgs", 30), ("steepest", 5)],
+)
+def test_random_boxes_are_never_left_and_success_means_stationary(name, n, dtype):
     def loss(x, matrix, centre, scale):
         r = matrix @ (x - centre)
         return scale * jnp.sum(jnp.sqrt(1 + r**2) + jnp.cos(2 * r) / 3)
 
-    spy, successes = Spy(loss), 0
+    spy, successes, method = Spy(loss), 0, BOUNDED[name]
     for seed, has_tol in itertools.product(range(30), (True, False)):
         rng = np.random.default_rng(seed)
         matrix = (np.eye(n) + rng.normal(size=(n, n)) / (3 * n**0.5)).astype(dtype)
@@ -104,24 +107,28 @@ CORNERS = {
 }
 
 
+def any_corner(x, index):
+    return jax.lax.switch(index, [case[0] for case in CORNERS.values()], x)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("case", CORNERS.values(), ids=CORNERS)
-def test_an_answer_at_a_corner_is_exact(case, dtype):
-    loss, bounds, corner = case
-    result = ng.minimize(loss, jnp.array([1.0, 2.0]), bounds=bounds)
+@pytest.mark.parametrize("name", CORNERS)
+def test_an_answer_at_a_corner_is_exact(name, dtype):
+    (_, bounds, corner), index = CORNERS[name], jnp.int32(list(CORNERS).index(name))
+    result = ng.minimize(any_corner, jnp.array([1.0, 2.0]), args=(index,), bounds=bounds)
     assert status(result) == "CONVERGED" and result.params.tolist() == corner
+
+
+def likelihood(p, data):
+    return jnp.mean((data - p["mean"]) ** 2) / p["variance"] + jnp.log(p["variance"])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("lower", [0.0, 1e-10, 1e-300])
 def test_a_loss_that_is_singular_on_its_bound(lower, dtype):
     data = np.random.default_rng(0).normal(3, 0.01, 100).astype(dtype)
-
-    def likelihood(p):
-        return jnp.mean((data - p["mean"]) ** 2) / p["variance"] + jnp.log(p["variance"])
-
     bounds = {"mean": None, "variance": lower}, None
-    result = ng.minimize(likelihood, {"mean": 0.0, "variance": 100.0}, bounds=bounds)
+    result = ng.minimize(likelihood, {"mean": 0.0, "variance": 100.0}, args=(data,), bounds=bounds)
     assert status(result) == "CONVERGED"
     np.testing.assert_allclose(result.params["variance"], data.var(), rtol=1e-3)
 

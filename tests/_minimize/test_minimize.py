@@ -58,6 +58,27 @@ def test_resuming_with_new_data_solves_the_new_problem():
             ng.minimize(loss, **{"params": START, **changed}, args=(3.0,), state=first.state)
 
 
+def trials_by_step(loss, start, **settings):
+    result = ng.minimize(loss, start, method=Fused(**settings), tol=0, max_steps=8, history=True)
+    return np.diff(result.history.num_evals)[: int(result.num_steps)], result
+
+
+@pytest.mark.slow
+def test_c2_and_max_search_evals_say_when_a_step_of_fused_ends():
+    def far(x):
+        return jnp.sqrt(1 + (x - 3000) ** 2)
+
+    # Its slope stays −1, so the trials go on for 1, 4, 16, ... until they pass the minimum.
+    assert trials_by_step(far, 0.0)[0][0] >= 7
+    trials, result = trials_by_step(far, 0.0, max_search_evals=3)
+    assert trials.max() == 3
+    np.testing.assert_allclose(result.history.step_length[1], 1 + 4 + 16)
+    assert (
+        trials_by_step(rosenbrock, START, c2=0.1)[0].sum()
+        > trials_by_step(rosenbrock, START)[0].sum()
+    )
+
+
 def test_a_result_prints_what_happened_and_what_to_try():
     result = ng.minimize(counted, START, has_aux=True, max_steps=3)
     assert "MAX_STEPS" in repr(result)

@@ -4,7 +4,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
-from sklearn.datasets import load_breast_cancer, load_digits
+from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 from sklearn.linear_model import LogisticRegression
 
 import jax_ngmres as ng
@@ -43,6 +43,18 @@ def test_unscaled_logistic_regression_in_a_tenth_of_scipys_evaluations(x64):
     )
     assert theirs.nfev >= 10 * ours
     assert theirs.fun > optimum + 1e-6
+
+
+@pytest.mark.slow
+def test_unscaled_least_squares_with_default_options(dtype):
+    """A wine's alcohol from its other measurements, whose sizes run from 0.1 to 1000."""
+    table = load_wine().data
+    x, y = np.c_[np.ones(len(table)), table[:, 1:]], table[:, 0]
+    result = ng.minimize(lambda w: jnp.mean((x @ w - y) ** 2), jnp.zeros(13))
+    assert result.success
+    fitted, sizes = np.linalg.lstsq(x, y)[0], np.linalg.norm(x, axis=0)
+    limit = max(np.finfo(dtype).eps, 1e-11) * 10 * np.linalg.cond(x / sizes) * np.linalg.norm(y)
+    np.testing.assert_allclose(sizes * result.params, sizes * fitted, atol=limit)
 
 
 @pytest.mark.parametrize("scale", [16, 1])

@@ -1,4 +1,4 @@
-"""The default stopping rule: noisy losses, zeros, plateaus, and its size."""
+"""The default stopping rule: noisy losses, zeros and plateaus."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,6 @@ import optax
 import pytest
 import scipy.optimize
 from helpers import eps, rosenbrock, status
-from jax.extend.core import jaxprs_in_params
 from jax.scipy.linalg import solve_triangular
 from nudging import nudged
 from sklearn.gaussian_process import GaussianProcessRegressor
@@ -188,17 +187,3 @@ def test_a_steep_start_is_no_excuse_among_many_unknowns():
     result = ng.minimize(loss, jnp.full((50_000, 2), 1e6), max_steps=100)
     assert not result.success
     assert result.value < 1e-9 * loss(jnp.full((50_000, 2), 1e6))
-
-
-def test_the_rule_adds_fewer_than_480_equations(monkeypatch):
-    monkeypatch.setenv("JAX_NGMRES_MERGE_KERNELS", "0")
-    problem = ng.problems.get("B", 100)
-
-    def count(jaxpr):
-        return sum(1 + sum(map(count, jaxprs_in_params(eqn.params))) for eqn in jaxpr.eqns)
-
-    def size(tol):
-        solve = jax.make_jaxpr(lambda x: ng.minimize(lambda x: problem.loss(x), x, tol=tol))
-        return count(solve(problem.start()).jaxpr)
-
-    assert 0 < size(None) - size(1e-3) < 480

@@ -85,6 +85,16 @@ def test_a_bare_call_follows_the_one_device_run(shard):
     chex.assert_trees_all_close(*jax.device_get((sharded.params, alone.params)), atol=1e-9)
 
 
+def test_an_explicit_mesh_need_not_be_set():
+    mesh = jax.make_mesh((2, 2), ("a", "b"), axis_types=(AxisType.Explicit,) * 2)
+    shardings = {"w": PartitionSpec("a", "b"), "b": PartitionSpec()}
+    shardings = {name: NamedSharding(mesh, spec) for name, spec in shardings.items()}
+    params = jax.device_put({"w": np.zeros((64, 64)), "b": np.zeros(3)}, shardings)
+    result = ng.minimize(loss, params, args=(jax.device_put(SCALES, shardings["w"]),))
+    assert result.success and result.params["w"].sharding.is_equivalent_to(shardings["w"], 2)
+    assert_solved(jax.device_get(result.params), 1e-7)
+
+
 def test_a_callback_under_a_mesh(shard):
     params, scales = problem(shard)
     seen = []

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import compilations, rosenbrock
+from helpers import compilations, eps, rosenbrock
+from jax.extend.core import jaxprs_in_params
 from training import TRANSFORMS, start, stepper
 
 import jax_ngmres as ng
@@ -63,6 +64,69 @@ def test_inside_jit_the_loss_is_traced_once_under_strict_promotion():
         result = jax.jit(lambda x, tol: ng.minimize(loss, x, tol=tol))(jnp.zeros(4), 1e-3)
     assert result.success
     np.testing.assert_allclose(result.params, 1, atol=1e-2)
+
+
+def marked(x):
+    """The solver has no tangent of its own, so each one in a program is a copy of this loss."""
+    return jnp.sum(jnp.tan(x - 0.5) ** 2)
+
+
+def copies_of_the_loss(function):
+    def count(jaxpr):
+        inner = (count(inner) for eqn in jaxpr.eqns for inner in jaxprs_in_params(eqn.params))
+        return sum(eqn.primitive.name == "tan" for eqn in jaxpr.eqns) + sum(inner)
+
+    return count(jax.make_jaxpr(function)(START).jaxpr)
+
+
+ONE_LOOP = {
+    "default": {},
+    "tol": {"tol": 1e-3},
+    "everything": {"bounds": (0, 1), "method": Fused(2), "history": True, "loss_tol": 1e-6},
+}
+
+
+@pytest.mark.parametrize("options", ONE_LOOP.values(), ids=ONE_LOOP)
+def test_the_program_holds_the_loss_once(options):
+    def solve(x, **more):
+        return ng.minimize(marked, x, **options, **more)
+
+    state = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, START).state)
+    assert copies_of_the_loss(solve) == copies_of_the_loss(lambda x: solve(x, state=state)) == 1
+
+
+def test_an_update_of_ngmres_holds_the_loss_once():
+    def update(method):
+        opt = ng.ngmres(method)
+        return lambda x: opt.update(x, opt.init(x), x, value=1.0, grad=x, value_fn=marked)
+
+    assert copies_of_the_loss(update(Fused())) == 1 < copies_of_the_loss(update(LBFGS()))
+
+
+def bowl(x):
+    return jnp.sum(jnp.linspace(1, 30, x.size) * jnp.cosh(x - 1))
+
+
+@pytest.mark.slow
+def test_a_start_and_a_state_may_be_constants(dtype):
+    start = np.zeros(1125, dtype)
+    first = jax.jit(lambda: ng.minimize(bowl, start, tol=0, max_steps=5))()
+    rest = jax.jit(lambda: ng.minimize(bowl, first.params, state=first.state))()
+    assert rest.success
+    np.testing.assert_allclose(rest.params, 1, atol=eps(dtype) ** 0.5)
+
+
+@pytest.mark.slow
+def test_works_under_checkpoint_and_a_manual_mesh():
+    def least(c):
+        return ng.minimize(lambda x: bowl(x - c), jnp.zeros_like(c)).params
+
+    spec = jax.sharding.PartitionSpec("lanes")
+    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("lanes",))
+    mapped = jax.shard_map(least, mesh=mesh, in_specs=spec, out_specs=spec)
+    np.testing.assert_allclose(jax.jit(mapped)(jnp.ones(3)), 2, atol=1e-5)
+    slope = jax.jit(jax.grad(jax.checkpoint(lambda c: least(c).sum())))(jnp.ones(3))
+    np.testing.assert_allclose(slope, 1, atol=1e-4)
 
 
 @pytest.mark.parametrize("n", [1000, 70_000])

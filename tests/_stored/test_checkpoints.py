@@ -26,16 +26,26 @@ SAMPLES = {
 every_format = pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
 
 
-def assert_whole_and_continues(run, restored, stored, atol=2e-4, takes_other_steps=False):
+def assert_whole_and_continues(run, restored, stored, name, atol=2e-4, is_old_accelerate=False):
     found, saved = (
         dict(jax.tree.leaves_with_path(tree))
         for tree in (serialization.to_state_dict(restored), stored["saved"])
     )
     chex.assert_trees_all_equal([found[path] for path in saved], list(saved.values()))
-    if takes_other_steps:
+    if is_old_accelerate:
         assert_the_window_serves(*restored)
+    elif name in ("fused", "fused_aux", "ngmres"):  # a later Fused trusts other pairs
+        with_window, without = run(3, *restored)[0], run(3, restored[0])[0]
+        assert error(with_window) < error(without) < error(restored[0])
+        assert error(run(100, *restored)[0]) < 1e-2
     else:  # three steps in float32, on a condition number of up to 1600: about 1600 eps
         chex.assert_trees_all_close(run(3, *restored)[0], stored["later"], atol=atol)
+
+
+def error(params):
+    """The root of twice the loss that is left, which float32 could not take as a difference."""
+    x = np.concatenate([np.ravel(params["a"]), params["b"]])
+    return np.linalg.norm(np.arange(1, x.size + 1) * (x - 1.0))
 
 
 def assert_the_window_serves(params, state):
@@ -53,7 +63,7 @@ def test_a_state_with_a_short_window(name):
     stored = serialization.msgpack_restore((FORMATS[0] / f"{name}.msgpack").read_bytes())
     run = SHORT_WINDOWS[name]
     restored = ng.upgrade_state(stored["saved"], run(0))
-    assert_whole_and_continues(run, restored, stored, takes_other_steps=name == "accelerate")
+    assert_whole_and_continues(run, restored, stored, name, is_old_accelerate=name == "accelerate")
 
 
 @pytest.mark.parametrize("path", slow_except(["format_1-ngmres"], SAMPLES))
@@ -81,7 +91,7 @@ def test_a_default_state_from_flax_pickle_and_orbax(path, tmp_path):
         # the long window of `accelerate`: a few ulps in it move these three steps by 1e-3.
         is_touchy = name in ("classic", "ngmres_classic", "accelerate", "accelerate_loss")
         atol = 3e-3 if is_touchy else 2e-4
-        assert_whole_and_continues(run, restored, stored, atol, is_old_accelerate)
+        assert_whole_and_continues(run, restored, stored, name, atol, is_old_accelerate)
 
 
 @pytest.mark.slow

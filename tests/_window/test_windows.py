@@ -1,7 +1,5 @@
 """The incrementally kept windows against dense linear algebra."""
 
-from types import SimpleNamespace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,13 +8,13 @@ from helpers import eps
 
 import jax_ngmres as ng
 from jax_ngmres._problem.point import Point
-from jax_ngmres._search.line_search import Search
+from jax_ngmres._search.chord import Pair
 from jax_ngmres._window import ring, trust
 from jax_ngmres._window.least_squares import Window
-from jax_ngmres._window.secants import Direction, Pair, Secants
+from jax_ngmres._window.scaling import Scaling
+from jax_ngmres._window.secants import Secants
 
 N, W = 12, 4
-UNBOUNDED = SimpleNamespace(box=None, projected=lambda point: point)
 
 
 def parts(v):
@@ -61,56 +59,71 @@ def test_repeated_zero_and_non_finite_pairs_do_no_harm(dtype):
     np.testing.assert_allclose(flat(window.recombine(parts(v))), -v, rtol=1e-3)
 
 
-def test_direction_equals_dense_recombination_then_bfgs(x64):
+@pytest.mark.parametrize("knows_products", [True, False])
+def test_direction_equals_dense_recombination_then_bfgs(x64, knows_products):
     rng = np.random.default_rng(1)
     root = rng.normal(size=(N, N))
-    hessian = root @ root.T + np.eye(N)
+    hessian, x, diagonal = root @ root.T + np.eye(N), rng.normal(size=N), rng.uniform(1, 2, N)
 
-    def point(x):
-        return Point(parts(x), 0.0, parts(hessian @ x), jnp.float64(1), None)
+    @jax.jit
+    def learn(secants, whitener, pair, scale, usable, grad, y_dot_s):
+        scaling = Scaling(usable, scale, scale, None, None)
+        secants, border = secants.push(pair, scaling, grad, y_dot_s if knows_products else None)
+        whitener = jnp.where(usable, trust.extend(whitener, *border, W, 0.3), whitener)
+        alpha = trust.solve(whitener, -secants.s_dot_g)
+        conjugate = secants.direction(grad, 0 * alpha, conjugate=True)
+        return secants, whitener, secants.direction(grad, alpha).p, conjugate.p
 
-    x, steps = rng.normal(size=N), []
-    secants, whitener = Secants.empty(point(x), W), jnp.zeros((W, W))
-    for index in range(11):
-        s, restart = rng.normal(size=N), index == 7
-        s *= not restart
+    secants = Secants.empty(Point(parts(x), 0.0, None, None, None), W)
+    secants, whitener, steps = secants._replace(diagonal=parts(diagonal)), jnp.zeros((W, W)), []
+    # The trusted block starts again from two pairs when the ring overwrites its oldest.
+    for index, trusted in enumerate([1, 2, 3, 4, 2, 3, 3, 4, 1, 2, 3]):
+        if index == 8:
+            secants, whitener, steps = secants.cleared(jnp.bool_(True)), 0 * whitener, []
+        s, usable = rng.normal(size=N), index != 6
         y_dot_s = np.hstack([np.reshape(rows, (W, -1)) for rows in secants.y]) @ s
-        pair, x = Pair.between(point(x), point(x + s)), x + s
-        search = Search(point(x), jnp.float64(1), 1, None)
-        along = Direction(parts(s), y_dot_s)
-        secants = secants.push(
-            UNBOUNDED, pair, along, search, clear=jnp.bool_(restart), adapt_diagonal=True
+        pair, x = Pair(parts(s), parts(hessian @ s)), x + s
+        scale, grad = (s @ hessian @ s) ** -0.5, parts(hessian @ x)
+        secants, whitener, p, conjugate = learn(
+            secants, whitener, pair, scale, usable, grad, y_dot_s
         )
-        whitener = trust.extend(whitener, secants.cross, secants.head, 0.3)
-        steps = [] if restart else [*steps, s][-W:]
+        steps = [*steps, s][-W:] if usable else steps
 
-        inverse, basis = np.diag(flat(secants.diagonal)), np.reshape(steps, (-1, N))
-        for s, y in zip(basis, basis @ hessian, strict=True):
-            left = np.eye(N) - np.outer(s, y) / (s @ y)
-            inverse = left @ inverse @ left.T + np.outer(s, s) / (s @ y)
+        inverse = np.diag(diagonal)
+        for s in steps:
+            left = np.eye(N) - np.outer(s, hessian @ s) / (s @ hessian @ s)
+            inverse = left @ inverse @ left.T + np.outer(s, s) / (s @ hessian @ s)
+        basis = np.array(steps[-trusted:])
         move = np.linalg.solve(basis @ hessian @ basis.T, -basis @ hessian @ x) @ basis
-        direction = secants.direction(point(x), trust.solve(whitener, -secants.s_dot_g))
-        expected = move - inverse @ hessian @ (x + move)
-        np.testing.assert_allclose(flat(direction.p), expected, atol=1e-9)
+        np.testing.assert_allclose(flat(p), move - inverse @ hessian @ (x + move), atol=1e-9)
+        assert abs(steps[-1] @ hessian @ flat(conjugate)) < 1e-8
 
 
-@pytest.mark.parametrize(("row", "column", "depth"), [(0.1, 0.1, 4), (0.5, -0.5, 2), (1.2, 1.2, 2)])
-def test_trust_ends_before_a_skew_or_indefinite_pair(row, column, depth):
-    cross = jnp.eye(4).at[3, 1].set(row).at[1, 3].set(column)
-    whitener = jnp.zeros((4, 4))
-    for slot in range(4):
-        whitener = trust.extend(whitener, cross, jnp.int32(slot), 0.3)
+def whitened(cross):
+    size, extend = len(cross), jax.jit(trust.extend, static_argnums=(4, 5))
+    whitener = jnp.zeros_like(cross)
+    for slot in range(size):
+        ages = ring.ages(jnp.int32(slot), size)
+        whitener = extend(whitener, cross[slot], cross[:, slot], ages, size, 0.3)
+    return whitener
+
+
+@pytest.mark.parametrize(
+    ("other", "row", "column", "depth"),
+    [(1, 0.1, 0.1, 4), (1, 0.5, -0.5, 2), (1, 1.2, 1.2, 2), (2, 0.5, -0.5, 1), (2, 1.2, 1.2, 1)],
+)
+def test_trust_starts_again_at_a_skew_or_indefinite_pair(other, row, column, depth):
+    whitener = whitened(jnp.eye(4).at[3, other].set(row).at[other, 3].set(column))
     assert list(np.flatnonzero(np.any(whitener, axis=0))) == list(range(4 - depth, 4))
 
 
-@pytest.mark.parametrize("size", [1, 2, 7, 20])
-def test_the_whitener_inverts_a_symmetric_window_of_any_size(x64, size):
-    factor = np.random.default_rng(size).normal(size=(size, 3 * size))
-    cross = np.corrcoef(factor).reshape(size, size)
-    whitener, extend = jnp.zeros((size, size)), jax.jit(trust.extend, static_argnums=3)
-    for slot in range(size):
-        whitener = extend(whitener, cross, jnp.int32(slot), 0.3)
-    np.testing.assert_allclose(whitener.T @ whitener, np.linalg.inv(cross), atol=1e-10)
+@pytest.mark.parametrize("size", [1, 2, 7, 40])
+def test_the_whitener_inverts_the_cholesky_factor_of_a_symmetric_window(x64, size):
+    cross = np.corrcoef(np.random.default_rng(size).normal(size=(size, 3 * size)))
+    cross = jnp.asarray(cross).reshape(size, size)
+    np.testing.assert_allclose(
+        whitened(cross), np.linalg.inv(np.linalg.cholesky(cross)), atol=1e-10
+    )
 
 
 @pytest.mark.parametrize("shape", [(5,), (300, 300)])

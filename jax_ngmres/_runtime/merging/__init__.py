@@ -1,1 +1,0 @@
-"""Has XLA compile each run of small operations as one CPU kernel."""
