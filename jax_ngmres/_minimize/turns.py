@@ -90,15 +90,16 @@ def _judged(
     status = jnp.where(turn.is_attempt, status, RUNNING)
     records, point = vec.select(turn.is_attempt, (after, step.point), (records, new))
 
-    is_start = run.status == STARTING
+    # A start that is to be repeated from inside the bounds has shown nothing yet.
+    is_start, is_repeated = run.status == STARTING, turn.plan.is_start & (budget > 0)
     is_unchanged = abs(new.value - old.value) <= objective.noise(new.value)
-    records = vec.select(is_start & ~is_unchanged, Records.at(new), records)
-    first = jnp.where(turn.plan.is_start & (budget > 0), STARTING, rule.at_start(new))
-    return run._replace(
-        state=State(point, None, step.memory, records),
-        status=jnp.where(is_start, first, status),
-        memo=run.memo._replace(plan=turn.plan, findings=turn.findings),
-    ), step
+    records = vec.select(is_start & ~is_repeated & ~is_unchanged, Records.at(new), records)
+    point = point._replace(value=jnp.where(is_repeated, old.value, point.value))
+    status = jnp.where(is_start, jnp.where(is_repeated, STARTING, rule.at_start(new)), status)
+
+    state = State(point, None, step.memory, records)
+    memo = run.memo._replace(plan=turn.plan, findings=turn.findings)
+    return run._replace(state=state, status=status, memo=memo), step
 
 
 def _probed(rule: NothingToGain, objective: Objective, old: Run, new: Run, budget: Array) -> Run:

@@ -126,18 +126,13 @@ class Secants(NamedTuple):
             lines = scaling.s * y_dot_s, scaling.y * (s_dot_g - self.s_dot_g)
 
         ages = ring.ages(slot, len(self.cross))
-        row, column, ages = lax.optimization_barrier(
-            (*(jnp.where(ages == 0, 1, _finite(v)) for v in lines), ages)
-        )
-        new = (ages == 0) & usable
-        cross = ring.with_cross(self.cross, new, row, column)
-        solver = ring.with_cross(
-            self.solver, new, new.astype(row.dtype), -matmul(self.solver, column)
-        )
-        secants = Secants(
-            s, y, self.diagonal, cross, solver, s_dot_g, slot, self.is_empty & ~usable
-        )
-        return secants, Border(row, column, ages)
+        row, column = (jnp.where(ages == 0, 1, _finite(line)) for line in lines)
+        border = lax.optimization_barrier(Border(row, column, ages))  # several kernels read it
+        new, is_empty = (border.ages == 0) & usable, self.is_empty & ~usable
+        cross = ring.with_cross(self.cross, new, border.row, border.column)
+        above = -matmul(self.solver, border.column)
+        solver = ring.with_cross(self.solver, new, new.astype(above.dtype), above)
+        return Secants(s, y, self.diagonal, cross, solver, s_dot_g, slot, is_empty), border
 
     def newest(self, kept: Array) -> "Secants":
         """Without the pairs that are not `kept`, which must be the oldest."""

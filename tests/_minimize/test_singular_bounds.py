@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
-from helpers import METHODS, Spy, eps, slow_except, status
+from helpers import METHODS, Spy, all_finite, eps, slow_except, status
 from jax.scipy.stats import binom
 
 import jax_ngmres as ng
@@ -76,7 +76,7 @@ def test_a_slope_that_is_nan_on_a_bound_is_taken_from_inside(case, dtype):
         result = ng.minimize(spy, first, bounds=(lower, upper))
         seen = np.array([x for x, _ in spy.take()])
         assert status(result) == "CONVERGED" and len(seen) == result.num_evals < 60
-        assert np.all((lower <= seen) & (seen <= upper))
+        assert np.all((lower <= seen) & (seen <= upper)) and all_finite(result.state)
         np.testing.assert_allclose(result.params, answer, rtol=eps(dtype) ** 0.5, atol=0)
     for max_evals in range(1, 6):
         result = ng.minimize(spy, answer, bounds=(lower, upper), max_evals=max_evals)
