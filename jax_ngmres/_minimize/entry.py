@@ -19,7 +19,8 @@ from jax_ngmres._problem.from_loss import (
     evaluate,
     objective_of,
     trace_loss,
-    trace_preconditioner,
+    trace_product,
+    trace_step,
     value_type,
 )
 from jax_ngmres._problem.objective import Objective
@@ -136,7 +137,8 @@ def pose(
     packed: bool,
     has_aux: bool = False,
 ) -> Posed:
-    method, step = method._without_function()
+    method, function = method._without_function()
+    trace = trace_product if isinstance(method, Fused) else trace_step
     sides = leaf_bounds(bounds, params)
     limits = None if sides is None else Bounds(*sides)
     params = varying.along(varying.axes_of(limits), params)
@@ -145,7 +147,7 @@ def pose(
         start, traced = varying.traced_alike(
             lambda params: trace_loss(loss, params, args, has_aux, packed), params, value_type
         )
-        preconditioner = trace_preconditioner(step, start, args, packed)
+        preconditioner = None if function is None else trace(function, start, args, packed)
         mapped = is_mapped((start, traced.captured, limits))
         return Posed(traced, preconditioner, start, limits, method, packed, mapped)
 

@@ -68,8 +68,11 @@ def spans(layout: Layout) -> bool:
     return layout.size <= _MOST_DIRECTIONS
 
 
-def num_probes(layout: Layout) -> int:
-    return _NUDGES + min(layout.size, max(num_stored(layout), 2))
+def num_probes(objective: Objective) -> int:
+    """Steps that a preconditioner has brought to rest leave little for the directions to find."""
+    layout = objective.layout
+    count = num_stored(layout) if spans(layout) or objective.precondition is None else 0
+    return _NUDGES + min(layout.size, max(count, 2))
 
 
 class Probe(NamedTuple):
@@ -200,7 +203,7 @@ def examine(
     rows, ones = (vec.scale(wanted, v) for v in (memory.secants.s, memory.secants.diagonal))
     last_slot = jnp.int32(method.window - 1)  # so that the pairs fill the slots from 0
     secants = memory.secants._replace(s=rows, y=rows, diagonal=known or ones, head=last_slot)
-    limit, start = num_probes(objective.layout) * wanted, memory._replace(secants=secants)
+    limit, start = num_probes(objective) * wanted, memory._replace(secants=secants)
     memory, found = rare_loop(lambda carry: carry[1].made < limit, look, (start, first.findings))
     return memory.secants, found
 

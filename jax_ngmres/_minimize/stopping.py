@@ -107,8 +107,9 @@ class NothingToGain(Rule):
 
     def review(self, objective: Objective, run: Run, budget: Array) -> Run:
         assert isinstance(self.method, SearchingMethod)
+        objective = objective._replace(precondition=None)  # it is a step, and no product
         point, best, memory, records = run.state
-        cost, paused = probe.num_probes(objective.layout), run.status == PAUSED
+        cost, paused = probe.num_probes(objective), run.status == PAUSED
         point = point if best is None else vec.select(paused, best, point)
         probed = paused & (budget >= cost)
         first = self.next_probe(

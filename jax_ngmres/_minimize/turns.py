@@ -97,6 +97,9 @@ def _judged(
     point = point._replace(value=jnp.where(is_repeated, old.value, point.value))
     status = jnp.where(is_start, jnp.where(is_repeated, STARTING, rule.at_start(new)), status)
 
+    if turn.is_positive is not None:
+        status = jnp.where(turn.is_positive, status, Status.BAD_PRECONDITIONER)
+
     state = State(point, None, step.memory, records)
     memo = run.memo._replace(plan=turn.plan, findings=turn.findings)
     return run._replace(state=state, status=status, memo=memo), step
@@ -104,7 +107,7 @@ def _judged(
 
 def _probed(rule: NothingToGain, objective: Objective, old: Run, new: Run, budget: Array) -> Run:
     """A paused run stays so until its last probe. It begins only if it can pay for them all."""
-    point, cost = old.state.point, probes.num_probes(objective.layout)
+    point, cost = old.state.point, probes.num_probes(objective)
     plan, findings, last_review = new.memo
     verdict, records = rule.conclude(objective, point, old.state.records, findings, last_review)
     status = jnp.where((new.status == PAUSED) & (budget < cost), Status.MAX_EVALS, new.status)

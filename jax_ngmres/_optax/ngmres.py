@@ -22,7 +22,7 @@ from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree, as_arrays, is_free
 from jax_ngmres._trees.vector import Vector
-from jax_ngmres.methods._fused import DEFAULT_METHOD
+from jax_ngmres.methods._fused import DEFAULT_METHOD, with_product
 from jax_ngmres.methods._method import Method, check_method
 
 
@@ -109,7 +109,8 @@ def ngmres(
         params, loss = as_arrays(params), bind(value_fn, extra_args)
         if not any(map(is_free, jax.tree.leaves(params))):
             return updates, state._replace(count=state.count + 1)
-        problem = pose(loss, params, (), bounds, method, packed=False)
+        bound = with_product(method, lambda product: bind(product, extra_args, "preconditioner", 2))
+        problem = pose(loss, params, (), bounds, bound, packed=False)
         return programs.call(_update, problem, updates, value, grad, state)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -91,7 +91,8 @@ class Box(NamedTuple):
         """`x`, with the `chosen` entries just inside the bound that they are on."""
 
         def inward(x: Array, chosen: Array, low: Array, high: Array) -> Array:
-            hair = layout.eps * abs(x) + jnp.finfo(x.dtype).tiny ** 0.5
+            limits = jnp.finfo(x.dtype)
+            hair = layout.eps * abs(x) + max(limits.tiny**0.5, limits.eps**3)
             return jnp.where(chosen & (x == low), hair, jnp.where(chosen & (x == high), -hair, 0))
 
         return self.clip(layout.round(vec.add(x, vec.each(inward, x, chosen, *self))))

@@ -32,10 +32,18 @@ def trace_value(
     return close(_value, unknowns_of, params, packed, loss, args)
 
 
-def trace_preconditioner(
-    step: Callable[..., Any] | None, params: PyTree, args: tuple[Any, ...], packed: bool
-) -> Closed | None:
-    return None if step is None else close(_stepped, unknowns_of, params, packed, step, args)
+def trace_step(
+    step: Callable[..., Any], params: PyTree, args: tuple[Any, ...], packed: bool
+) -> Closed:
+    """`Classic`'s preconditioner, as a function of a list that holds the unknowns."""
+    return close(_stepped, _listed, params, packed, 1, step, args)
+
+
+def trace_product(
+    product: Callable[..., Any], params: PyTree, args: tuple[Any, ...], packed: bool
+) -> Closed:
+    """`Fused`'s, of a list of the unknowns and a vector like them."""
+    return close(_multiplied, _listed, params, packed, 2, product, args)
 
 
 def unknowns_of(params: PyTree, packed: bool, *_: Any) -> PyTree:
@@ -82,10 +90,11 @@ def objective_of(
         seen = x if from_inside is None else box.drawn_in(x, from_inside, layout)
         return box.measured(compiled(seen, captured)._replace(x=x), layout)
 
-    def precondition(x: Vector) -> Vector:
+    def precondition(*vectors: Vector) -> Vector:
         assert preconditioner is not None
         program, captured = preconditioner
-        return layout.pack(program(layout.unpack(x), jax.lax.stop_gradient(captured)))
+        trees = [layout.unpack(v) for v in vectors]
+        return layout.pack(program(trees, jax.lax.stop_gradient(captured)))
 
     return Objective(
         evaluate=at,
@@ -93,7 +102,7 @@ def objective_of(
         value_eps=layout.value_eps(value_type(loss).dtype),
         scales=Scales.blank(),
         params=params,
-        precondition=precondition,
+        precondition=preconditioner and precondition,
         measured_noise=jnp.zeros((), jnp.promote_types(layout.dtype, value_type(loss).dtype)),
         box=box,
     )
@@ -112,8 +121,20 @@ def _value(x: PyTree, params: PyTree, packed: bool, loss: Callable[..., Any], ar
     return call_loss(loss, Layout.of(params, packed).merge(x, params), args, False)[0]
 
 
+def _listed(params: PyTree, packed: bool, count: int, *_: Any) -> list[PyTree]:
+    return [unknowns_of(params, packed)] * count
+
+
 def _stepped(
-    x: PyTree, params: PyTree, packed: bool, step: Callable[..., Any], args: Any
+    trees: list[PyTree], params: PyTree, packed: bool, _: int, step: Callable[..., Any], args: Any
 ) -> PyTree:
     merge = Layout.of(params, packed).merge
-    return merge(call_step("preconditioner", step, merge(x, params), args), None)
+    return merge(call_step("preconditioner", step, merge(trees[0], params), args), None)
+
+
+def _multiplied(
+    trees: list[PyTree], params: PyTree, packed: bool, _: int, times: Callable[..., Any], args: Any
+) -> PyTree:
+    merge = Layout.of(params, packed).merge
+    x, v = (merge(tree, params) for tree in trees)
+    return merge(call_step("preconditioner", times, v, (x, *args)), None)

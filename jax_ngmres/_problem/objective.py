@@ -29,7 +29,8 @@ class Objective(NamedTuple):
     params: PyTree  # the start as the user gave it, for the leaves that are not unknowns
     # Of a vector, and with bounds perhaps of the entries to take the limit of from inside.
     evaluate: Callable[..., Point] = _absent
-    precondition: Callable[[Vector], Vector] = _absent  # a user's function for `Classic`
+    # A user's: of x for `Classic`, and of x and a vector to multiply for `Fused`.
+    precondition: Callable[..., Vector] | None = None
     measured_noise: Array | None = None  # by the latest searches
     shown: Callable[[Vector], Vector] = lambda x: x  # an iterate as the user should see it
     box: Box | None = None  # `evaluate` is for points inside it
@@ -51,6 +52,11 @@ class Objective(NamedTuple):
         """Where `move` leads from `x`: a point of the box that the leaves' dtypes can hold."""
         x = self.layout.round(vec.add(x, move))
         return x if self.box is None else self.box.clip(x)
+
+    def just_inside(self, x: Vector) -> Vector:
+        """Where to differentiate: on a bound a slope may be infinite, as that of √x is."""
+        everywhere = (jnp.bool_(True),) * len(x)
+        return x if self.box is None else self.box.drawn_in(x, everywhere, self.layout)
 
     def projected(self, point: Point) -> Point:
         """`point` as a method should see it: with no slope where a bound holds it."""

@@ -21,7 +21,7 @@ from jax_ngmres._scipy.numpy_loss import NumpyFunction, numpy_loss
 from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.monitor import Progress, watching
 from jax_ngmres._solve.status import Status
-from jax_ngmres.methods._fused import DEFAULT_METHOD
+from jax_ngmres.methods._fused import DEFAULT_METHOD, with_product
 from jax_ngmres.methods._method import Method, check_method
 
 _STOP_ITERATION = 99  # SciPy's status for it
@@ -103,6 +103,7 @@ def scipy_method(
     start = np.array(as_array("x0", x0), float).ravel()
     limits = options.limits(bounds, start.size)
     check_method(method, limits)
+    method = with_product(method, lambda product: lambda v, x, _: product(v, x, *args))
     steps = Steps(
         options.difference_steps("eps", eps, start.size),
         options.difference_steps("finite_diff_rel_step", finite_diff_rel_step, start.size),

@@ -32,6 +32,10 @@ def message(status: Status, run: Circumstances) -> str:
         Status.MAX_EVALS: f"Reached `max_evals`. Raise it{resume}.",
         Status.PRECISION_LIMIT: "Rounding error stopped progress before the tolerance was met.",
         Status.STOPPED: "Stopped by `callback`.",
+        Status.BAD_PRECONDITIONER: (
+            "`preconditioner` is not positive definite: vᵀP(v) was zero, negative or not finite. "
+            "Check its sign, and that it approximates the inverse of a positive Hessian."
+        ),
     }
     particular = _PARTICULAR[run.subject](run)
     sentences = [common.get(status), particular.get(status)]
@@ -71,6 +75,41 @@ def _of_a_minimum(run: Circumstances) -> dict[Status, str]:
             "The iterates or the loss ran away: the loss is probably unbounded below, or falls "
             "for ever as it does on separable classes. Check its sign, or add a regulariser."
         ),
+    }
+
+
+def _of_a_fit(run: Circumstances) -> dict[Status, str]:
+    flat = " Or the parameters have no effect here: start where the model meets the data."
+    minimum = _of_a_minimum(run)
+    return minimum | {
+        Status.MAX_STEPS: "",
+        Status.STALLED: minimum[Status.STALLED] + flat,
+        Status.DIVERGED: (
+            "The parameters ran away: the fit keeps improving as they grow. Bound them, or try "
+            "another start or a simpler model."
+        ),
+    }
+
+
+def _of_a_large_fit(run: Circumstances) -> dict[Status, str]:
+    note = "The Jacobian was too large to form, so `minimize` ran on the cost."
+    return {status: f"{_of_a_fit(run).get(status, '')} {note}".strip() for status in Status}
+
+
+def _of_a_root(run: Circumstances) -> dict[Status, str]:
+    met = "meets the tolerance" if run.has_tol else "has vanished, to within rounding error"
+    return {
+        Status.CONVERGED: f"Converged to a root: the residual {met}.",
+        Status.STALLED: (
+            "This is not a root: the residual has not vanished, and no step lowers it. It is "
+            "probably a local minimum of the residual's norm, so try another start. There may also "
+            "be no root, or the function may be noisy or not smooth."
+        ),
+        Status.NON_FINITE: (
+            "The function or its Jacobian is not finite (NaN or infinite) at the start. Start "
+            "inside its domain."
+        ),
+        Status.DIVERGED: "The iterates ran away: the residual may vanish only at infinity.",
     }
 
 
@@ -115,4 +154,11 @@ def _of_a_tensor(run: Circumstances) -> dict[Status, str]:
     }
 
 
-_PARTICULAR = {"minimum": _of_a_minimum, "fixed point": _of_a_fixed_point, "tensor": _of_a_tensor}
+_PARTICULAR = {
+    "minimum": _of_a_minimum,
+    "fit": _of_a_fit,
+    "large fit": _of_a_large_fit,
+    "root": _of_a_root,
+    "fixed point": _of_a_fixed_point,
+    "tensor": _of_a_tensor,
+}

@@ -25,6 +25,7 @@ class Asked:
     has_tol: bool = dataclasses.field(default=True, compare=False)  # so it changes no structure
     has_loss_tol: bool = False
     suits_dense: bool = dataclasses.field(default=False, compare=False)
+    subject: str | None = None  # what was sought, if not a minimum or a fixed point
 
 
 def as_pytree(cls: type[T]) -> type[T]:
@@ -64,7 +65,7 @@ class Outcome:
 
     @property
     def _subject(self) -> str:
-        return "fixed point" if self._fixed_point else "minimum"
+        return self._asked.subject or ("fixed point" if self._fixed_point else "minimum")
 
     @property
     def success(self) -> Array:
@@ -107,7 +108,7 @@ class Outcome:
 @as_pytree
 @dataclasses.dataclass(frozen=True, repr=False)
 class Result(Outcome):
-    """The answer of `minimize` or `accelerate`, as a pytree.
+    """The answer of `minimize`, `least_squares`, `root` or `accelerate`, as a pytree.
 
     Attributes:
         params: The solution, or after a failure the best point found.
@@ -116,7 +117,7 @@ class Result(Outcome):
         aux: The loss's auxiliary output there, or None.
         status: A `Status`, as an integer array. See also `success` and `message`.
         num_steps: Steps taken by this call.
-        num_evals: Its evaluations of the loss with its gradient; for `accelerate`, of `step`.
+        num_evals: Its evaluations of the loss with its gradient, of the residuals, or of `step`.
         num_loss_evals: Its evaluations of the loss.
         history: A `History` if one was asked for, else None.
         state: Pass it as `state` to resume.

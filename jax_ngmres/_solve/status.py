@@ -23,3 +23,4 @@ class Status(enum.IntEnum):
     NON_FINITE = 5
     DIVERGED = 6
     STOPPED = 7
+    BAD_PRECONDITIONER = 8

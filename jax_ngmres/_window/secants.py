@@ -1,5 +1,6 @@
 """A window of secant pairs, and the L-BFGS inverse Hessian that they define."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from jax_ngmres._window.scaling import Scaling
 class Direction(NamedTuple):
     p: Vector
     y_dot_p: Array  # spares `push` a pass over the window
+    is_positive: Array | None  # the initial inverse Hessian, if it is not the diagonal
 
 
 class Border(NamedTuple):
@@ -82,20 +84,27 @@ class Secants(NamedTuple):
 
         return once_if(wanted, replace, self)
 
-    def direction(self, grad: Vector, alpha: Array, conjugate: Array | bool = False) -> Direction:
+    def direction(
+        self,
+        grad: Vector,
+        alpha: Array,
+        conjugate: Array | bool = False,
+        initial: Callable[[Vector], tuple[Vector, Array]] | None = None,
+    ) -> Direction:
         """Sᵀα − H(g + Yᵀα): a move to a recombined point and an L-BFGS step from there.
 
         Each loop of the two-loop recursion is a triangular solve between two products with the
         whole window. An empty window gives steepest descent. With `conjugate` and α = 0, only the
-        part of the step is left that is conjugate to all the pairs.
+        part of the step is left that is conjugate to all the pairs. `initial` stands in for the
+        diagonal, and also says whether it is positive.
         """
         first = matmul(self.solver, self.s_dot_g + matmul(self.cross, alpha))
         q = vec.add(grad, ring.combine(self.y, alpha - first))
-        z = vec.multiply(self.diagonal, q)
+        z, is_positive = initial(q) if initial else (vec.multiply(self.diagonal, q), None)
         y_dot_z = _finite(ring.products(self.y, z))
         weights = alpha - matmul(jnp.where(conjugate, 0, first) - y_dot_z, self.solver)
         p = vec.subtract(ring.combine(self.s, weights), z)
-        return Direction(p, matmul(weights, self.cross) - y_dot_z)
+        return Direction(p, matmul(weights, self.cross) - y_dot_z, is_positive)
 
     def times(self, v: Vector) -> Vector:
         """The L-BFGS inverse Hessian times `v`."""

@@ -1,7 +1,8 @@
 """The default method."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -32,6 +33,9 @@ class Fused(Method):
     Attributes:
         window: The number of past steps kept. Memory is two parameter copies for each.
         trust: How far from a convex quadratic the recombined steps may be.
+        preconditioner: `P(v, params, *args)`: an approximation to the inverse Hessian times `v`,
+            which is a tree like `params`. It must be linear in `v` and positive definite, but
+            may be off by a constant factor.
         c1: A trial is accepted if the loss falls by this share of what its slope promised.
         c2: An accepted trial ends the step if its slope is at most this share of the first.
             Otherwise the step goes on from there, further.
@@ -47,6 +51,7 @@ class Fused(Method):
     window: int = 20
     _: dataclasses.KW_ONLY
     trust: float = 0.3
+    preconditioner: Callable[..., Any] | None = None
     c2: float = 0.9
     _takes_bounds = True
 
@@ -54,6 +59,13 @@ class Fused(Method):
         super().__post_init__()
         check.window(self.window)
         check.between("trust", self.trust, 0, 1)
+        if self.preconditioner is not None:
+            check.function("preconditioner", self.preconditioner, "P(v, params, *args)")
+
+    def _without_function(self) -> tuple["Fused", Callable[..., Any] | None]:
+        if self.preconditioner is None:
+            return self, None
+        return dataclasses.replace(self, preconditioner=None), self.preconditioner
 
     def _init(self, objective: Objective, point: Point) -> FusedMemory:
         secants = Secants.empty(point, self.window)
@@ -79,3 +91,10 @@ class Fused(Method):
 
 
 DEFAULT_METHOD = Fused()
+
+
+def with_product(method: Method, wrap: Callable[[Any], Any]) -> Method:
+    """For an adapter, which has its own way to pass a preconditioner its arguments."""
+    if isinstance(method, Fused) and method.preconditioner is not None:
+        return dataclasses.replace(method, preconditioner=wrap(method.preconditioner))
+    return method

@@ -41,6 +41,7 @@ def apply(
     """The preliminary iterate, the new state, and the evaluations made on the way."""
     layout = objective.layout
     if not is_optimizer(preconditioner):
+        assert objective.precondition is not None
         return objective.precondition(point.x), None, jnp.int32(0)
 
     @jax.custom_jvp

@@ -4,6 +4,7 @@ The start, each trial of a search and each probe of the default stopping rule ar
 loop of them holds one copy of the loss, one product with the window and one update of it.
 """
 
+import functools
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jax import Array
 
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
-from jax_ngmres._runtime.loops import amended_if, computed_once
+from jax_ngmres._runtime.loops import amended_if, computed_once, cond
 from jax_ngmres._search.backtracking import Backtracking, Outcome, Wolfe, weigh
 from jax_ngmres._search.chord import Chord, Pair
 from jax_ngmres._search.path import Kinks
@@ -19,7 +20,9 @@ from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 from jax_ngmres._window import trust
 from jax_ngmres._window.diagonal import updated_diagonal
+from jax_ngmres._window.preconditioned import scaled_product
 from jax_ngmres._window.scaling import Scaling, far_end_stretch
+from jax_ngmres._window.secants import Secants
 from jax_ngmres.methods._fused import Fused, FusedMemory
 from jax_ngmres.methods._method import Step
 
@@ -68,6 +71,7 @@ class Turn(NamedTuple):
     plan: Plan
     is_attempt: Array  # the trial was accepted, or the search gave up
     findings: Any
+    is_positive: Array | None  # the user's preconditioner, if there is one
 
 
 class _Decision(NamedTuple):
@@ -100,7 +104,10 @@ def take_turn(
     projected, is_new_step = objective.projected(point), is_trial & (plan.search.trials == 0)
     secants = memory.secants.primed(projected, own_units=True, wanted=is_new_step)
     alpha = jnp.where(is_probe, 0, trust.solve(memory.whitener, -secants.s_dot_g))
-    p, y_dot_p = secants.direction(projected.grad, alpha, conjugate=is_probe)
+    initial = objective.precondition and functools.partial(
+        _preconditioned, objective, point, secants, is_trial
+    )
+    p, y_dot_p, is_positive = secants.direction(projected.grad, alpha, is_probe, initial)
     p = p if box is None else box.feasible(point, p)
     multiple = plan.search.step
     x = vec.select(plan.is_start, point.x, objective.reached(point.x, vec.scale(multiple, p)))
@@ -170,7 +177,23 @@ def take_turn(
         noise=decision.noise,
     )
     is_attempt = decision.is_accepted | decision.has_failed
-    return Turn(step, Plan(decision.search, from_inside), is_attempt, findings)
+    return Turn(step, Plan(decision.search, from_inside), is_attempt, findings, is_positive)
+
+
+def _preconditioned(
+    objective: Objective, point: Point, secants: Secants, is_trial: Array, q: Vector
+) -> tuple[Vector, Array]:
+    """P acts on the entries that no bound holds. Probes leave it out, and so check it."""
+    precondition, held = objective.precondition, objective.box and objective.box.held(point)
+    assert precondition is not None
+
+    def free(v: Vector) -> Vector:
+        return vec.without(held, v) if held else v
+
+    def with_users() -> tuple[Vector, Array]:
+        return scaled_product(lambda v: free(precondition(point.x, free(v))), secants, free(q))
+
+    return cond(is_trial, with_users, lambda: (vec.multiply(secants.diagonal, q), ~is_trial))
 
 
 def _evaluate(
