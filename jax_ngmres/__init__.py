@@ -2,6 +2,7 @@
 
 from jax_ngmres import cp, methods, problems
 from jax_ngmres._accelerate import accelerate
+from jax_ngmres._gauss_newton import least_squares, root
 from jax_ngmres._minimize import minimize
 from jax_ngmres._optax.ngmres import ngmres
 from jax_ngmres._optax.with_ngmres import with_ngmres
@@ -11,6 +12,7 @@ from jax_ngmres._solve.result import Result
 from jax_ngmres._solve.status import Status
 from jax_ngmres._stored import old_names as _old_names
 from jax_ngmres._stored.upgrade import upgrade_state
+from jax_ngmres._uncertainty import uncertainty
 
 __version__ = "0.1.0"
 
@@ -19,12 +21,15 @@ __all__ = [
     "Status",
     "accelerate",
     "cp",
+    "least_squares",
     "methods",
     "minimize",
     "ngmres",
     "plot",
     "problems",
+    "root",
     "scipy_method",
+    "uncertainty",
     "upgrade_state",
     "with_ngmres",
 ]

@@ -11,7 +11,7 @@ from jax import Array
 from jax.tree_util import keystr
 
 from jax_ngmres._arguments.data import is_nested_list
-from jax_ngmres._trees.leaves import PyTree, is_array, is_free
+from jax_ngmres._trees.leaves import PyTree, is_array, is_free, num_unknowns
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -22,34 +22,67 @@ _UNTRACEABLE = (
 
 
 def call_loss(
-    loss: Callable[..., Any], params: PyTree, args: tuple[Any, ...], has_aux: bool
+    loss: Callable[..., Any],
+    params: PyTree,
+    args: tuple[Any, ...],
+    has_aux: bool,
+    name: str = "loss",
 ) -> tuple[Array, PyTree]:
     """The loss as a real scalar, and its auxiliary output or None."""
-    output = _call("loss", loss, params, args)
+    output = _call(name, loss, params, args)
     is_pair = isinstance(output, tuple | list) and len(output) == 2
     if has_aux and not is_pair:
         raise TypeError("With `has_aux=True`, `loss` must return a pair `(value, aux)`.")
     value, aux = output if has_aux else (output, None)
-    return jnp.asarray(checked_value(value)), aux
+    return jnp.asarray(checked_value(value, name)), aux
 
 
-def checked_value(value: Any) -> Any:
+def checked_value(value: Any, name: str = "loss") -> Any:
     if not (is_array(value) or isinstance(value, int | float)):
         raise TypeError(
-            f"`loss` must return a scalar, not {type(value).__name__}. "
+            f"`{name}` must return a scalar, not {type(value).__name__}. "
             f"If it returns `(value, aux)`, pass `has_aux=True`."
         )
     if np.shape(value) != ():
         raise TypeError(
-            f"`loss` must return a scalar, not an array of shape {value.shape}. "
+            f"`{name}` must return a scalar, not an array of shape {value.shape}. "
             f"Reduce it with `jnp.sum` or `jnp.mean`."
         )
     if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
         raise TypeError(
-            f"`loss` must return a real float, not {jnp.result_type(value)}. "
+            f"`{name}` must return a real float, not {jnp.result_type(value)}. "
             f"For a complex residual use `jnp.sum(jnp.abs(r) ** 2)`."
         )
     return value
+
+
+def call_residuals(
+    name: str, function: Callable[..., Any], params: PyTree, args: tuple[Any, ...], has_aux: bool
+) -> tuple[list[Array], PyTree]:
+    """The leaves of the residuals that have entries, and the auxiliary output or None."""
+    output = _call(name, function, params, args)
+    if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
+        raise TypeError(f"With `has_aux=True`, `{name}` must return a pair `(residuals, aux)`.")
+    residuals, aux = output if has_aux else (output, None)
+    leaves = jax.tree.leaves(residuals)
+    if not all(is_array(leaf) or isinstance(leaf, int | float | complex) for leaf in leaves):
+        raise TypeError(
+            f"`{name}` must return an array, or a tree of arrays. If it returns "
+            f"`(residuals, aux)`, pass `has_aux=True`."
+        )
+    # A literal 0 among the equations is as good as 0.0.
+    leaves = [jnp.asarray(float(x) if type(x) is int else x) for x in leaves if np.size(x)]
+    if not leaves or not all(map(is_free, leaves)):
+        found = ", ".join(sorted({str(leaf.dtype) for leaf in leaves})) or "nothing"
+        raise TypeError(f"`{name}` must return float or complex arrays, not {found}.")
+    is_loss = len(leaves) == 1 and leaves[0].ndim == 0 and not jnp.iscomplexobj(leaves[0])
+    if is_loss and num_unknowns(params) > 1:
+        raise TypeError(
+            f"`{name}` returns one scalar for {num_unknowns(params)} unknowns, which looks like a "
+            f"loss. Return the residuals themselves, not squared or summed, or use `minimize`. "
+            f"For a single equation, return an array of shape (1,)."
+        )
+    return leaves, aux
 
 
 def call_step(name: str, step: Callable[..., Any], params: PyTree, args: tuple[Any, ...]) -> PyTree:

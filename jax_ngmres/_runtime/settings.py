@@ -34,6 +34,17 @@ def mesh_of(arrays: list[Any]) -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext()
 
 
+def replicated(tree: Any) -> Any:
+    """With a whole copy on each device, for the leaves that an Explicit mesh splits."""
+
+    def gathered(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array) or not any((old := jax.typeof(leaf).sharding).spec):
+            return leaf
+        return jax.sharding.reshard(leaf, old.update(spec=jax.sharding.PartitionSpec()))
+
+    return jax.tree.map(gathered, tree)
+
+
 def with_current_settings(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """The user's code may use JAX too, and must not see `float64_on_cpu`."""
     x64, device = jax.enable_x64.value, jax.default_device.value

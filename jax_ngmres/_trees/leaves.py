@@ -20,6 +20,12 @@ def is_free(leaf: Any) -> bool:
     return is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact) and leaf.size > 0
 
 
+def num_unknowns(tree: PyTree) -> int:
+    """A complex one counts twice."""
+    unknowns = filter(is_free, jax.tree.leaves(tree))
+    return sum(leaf.size * (1 + (leaf.dtype.kind == "c")) for leaf in unknowns)
+
+
 def is_traced(leaf: Any) -> bool:
     return isinstance(leaf, jax.core.Tracer)
 

@@ -26,12 +26,13 @@ def sum_of(array: Array) -> Array:
     return _by_halves(lax.add, array) if is_short(array) else jnp.sum(array)
 
 
-def sums_of(arrays: Sequence[Array]) -> Sequence[Array]:
+def sums_of(arrays: Sequence[Array], axes: Sequence[int] | None = None) -> Sequence[Array]:
     """Of arrays that have one shape and dtype."""
     first = arrays[0]
+    axes = range(first.ndim) if axes is None else axes
     if first.size >= _SHORT.stop or not is_one_cpu():
-        return [jnp.sum(array) for array in arrays]
-    zeros, axes = (first.dtype.type(0),) * len(arrays), range(first.ndim)
+        return [jnp.sum(array, axes) for array in arrays]
+    zeros = (first.dtype.type(0),) * len(arrays)
     return lax.reduce(tuple(arrays), zeros, lambda a, b: tuple(map(lax.add, a, b)), axes)
 
 

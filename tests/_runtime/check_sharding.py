@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 from jax.experimental.sparse import BCOO
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
@@ -350,3 +351,43 @@ def test_sharded_entries_of_a_sparse_tensor(shard, mask):
     tensor.unique_indices = True
     fit, _ = run_and_inspect(lambda tensor: ng.cp.decompose(tensor, 2, mask=mask), tensor)
     assert fit.success
+
+
+@pytest.mark.parametrize("spec", [("d", None), (None, "d")], ids=["rows", "columns"])
+def test_sharded_residuals(shard, spec):
+    t = np.linspace(0, 4, 16 * N).reshape(256, 256)
+    y = 3 * np.exp(-1.3 * t) + 0.5 + 0.01 * np.random.default_rng(0).normal(size=t.shape)
+
+    def residuals(p, t, y):
+        return {"data": p[0] * jnp.exp(-p[1] * t) + p[2] - y, "prior": p[2] - 0.5}
+
+    def solve(t, y):
+        fit = ng.least_squares(residuals, jnp.ones(3), args=(t, y), bounds=(0, None))
+        return fit, ng.uncertainty(fit.params, residuals=residuals, args=(t, y)).stderr
+
+    (result, stderr), _ = run_and_inspect(solve, shard(t, *spec), shard(y, *spec))
+    expected = scipy.optimize.least_squares(
+        lambda p: np.append(p[0] * np.exp(-p[1] * t) + p[2] - y, p[2] - 0.5), [3, 1.3, 0.5]
+    )
+    variances = np.diag(np.linalg.inv(expected.jac.T @ expected.jac)) * np.mean(expected.fun**2)
+    assert result.success
+    np.testing.assert_allclose(result.params, expected.x, rtol=1e-7)
+    np.testing.assert_allclose(stderr, variances**0.5, rtol=1e-3)
+
+
+def test_a_root_of_sharded_unknowns(shard):
+    target = np.arange(1.0, 9)
+    result = ng.root(lambda x, y: x**3 - y, shard(np.ones(8), "d"), args=(shard(target, "d"),))
+    assert result.success
+    np.testing.assert_allclose(result.params, np.cbrt(target), rtol=1e-12)
+
+
+def test_a_fit_on_each_shard(shard):
+    t, rates = np.linspace(0, 1, 10), np.arange(1.0, 5)
+
+    @jax.shard_map(in_specs=PartitionSpec("d"), out_specs=PartitionSpec("d"))
+    def solve(y):
+        return ng.least_squares(lambda k: jnp.exp(-k * t) - y, jnp.ones(1)).params
+
+    found = jax.jit(solve)(shard(np.exp(-rates[:, None] * t), "d"))
+    np.testing.assert_allclose(found, rates, rtol=1e-10)

@@ -1,0 +1,197 @@
+"""`least_squares` and `root`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_ngmres._arguments import checks as check
+from jax_ngmres._arguments.params import as_unknowns
+from jax_ngmres._gauss_newton.problem import pose, solve
+from jax_ngmres._gauss_newton.residuals import LIMITS, Function
+from jax_ngmres._gauss_newton.robust import LOSSES, Cost
+from jax_ngmres._minimize import minimize
+from jax_ngmres._solve.driver import Options
+from jax_ngmres._solve.monitor import Progress, watching
+from jax_ngmres._solve.result import Result
+from jax_ngmres._solve.status import Status
+from jax_ngmres._trees.leaves import PyTree, is_traced
+
+
+def least_squares(
+    residuals: Callable[..., Any],
+    params: PyTree,
+    *,
+    args: tuple[Any, ...] = (),
+    bounds: tuple[PyTree, PyTree] | None = None,
+    robust: str | None = None,
+    robust_scale: float = 1.0,
+    tol: float | None = None,
+    loss_tol: float | None = None,
+    max_steps: int = 1000,
+    max_evals: int | None = None,
+    has_aux: bool = False,
+    history: bool = False,
+    progress: bool = False,
+    callback: Callable[[Progress], Any] | None = None,
+    state: Any = None,
+) -> Result:
+    """Minimises half the sum of squared residuals, by Gauss-Newton steps in a trust region.
+
+    It forms the Jacobian for up to 2000 unknowns and 2²⁸ entries a device. A larger problem is
+    solved by `minimize`, and the result's message says so. It works under `jit` and `vmap`, and
+    can be differentiated.
+
+    Args:
+        residuals: `residuals(params, *args)`, returning any pytree of real or complex arrays.
+        params: The start: any pytree. Its float and complex leaves are the unknowns.
+        args: Further arguments of `residuals`. Pass data here, and new data compile nothing.
+        bounds: `(lower, upper)`, as for `minimize`.
+        robust: A loss that limits the pull of outliers, as in SciPy: "huber", "soft_l1",
+            "cauchy" or "arctan". None is plain least squares.
+        robust_scale: The size of residual at which a point begins to count as an outlier.
+        tol: Stop when no entry of the cost's gradient is larger than this. None runs until a
+            further step would change nothing but noise.
+        loss_tol: Also stop, with success, when five steps have changed the cost by less than
+            this share of itself.
+        max_steps: The most steps that this call may take. Each forms one Jacobian.
+        max_evals: The most points at which it may evaluate the residuals.
+        has_aux: Whether `residuals` returns `(residuals, aux)`.
+        history: Record each step in `result.history`.
+        progress: Show a progress bar.
+        callback: A Python function called after each step, as for `minimize`.
+        state: An earlier `result.state`, to resume with `params=result.params`.
+
+    Returns:
+        A `Result`, whose `value` is ½‖r‖² or the robust cost. Check `result.success`.
+
+    Raises:
+        ValueError: If the residuals are not finite at the start. Under `jit` or `vmap` that is the
+            status `NON_FINITE`.
+
+    Example:
+        >>> def residuals(p, t, y):
+        ...     return p["height"] * jnp.exp(-p["rate"] * t) - y
+        >>> t = jnp.linspace(0, 2, 20)
+        >>> start = {"height": 1.0, "rate": 1.0}
+        >>> result = ng.least_squares(residuals, start, args=(t, 5 * jnp.exp(-3 * t)))
+        >>> bool(result.success), round(float(result.params["rate"]), 4)
+        (True, 3.0)
+    """
+    check.function("residuals", residuals, "residuals(params, *args)")
+    check.arguments(args)
+    tol, cost = check.tolerance("tol", tol), _checked_cost(robust, robust_scale)
+    function = Function("residuals", residuals, as_unknowns(params), args, bool(has_aux))
+    problem = pose(function, bounds, cost)
+    if problem is None:
+        result = minimize(
+            _total_cost,
+            function.params,
+            args=(function._replace(params=None), cost),
+            bounds=bounds,
+            tol=tol,
+            loss_tol=loss_tol,
+            max_steps=max_steps,
+            max_evals=max_evals,
+            has_aux=True,
+            history=history,
+            progress=progress,
+            callback=callback,
+            state=state,
+        )
+        asked = dataclasses.replace(result._asked, subject="large fit")
+        return _if_started(function, dataclasses.replace(result, _asked=asked))
+    with watching(progress, callback) as (monitor, call):
+        options = Options.checked(loss_tol, max_steps, max_evals, history, monitor)
+        return _if_started(function, call(solve, problem, "fit", tol, options, state))
+
+
+def root(
+    function: Callable[..., Any],
+    params: PyTree,
+    *,
+    args: tuple[Any, ...] = (),
+    tol: float | None = None,
+    max_steps: int = 1000,
+    max_evals: int | None = None,
+    has_aux: bool = False,
+    history: bool = False,
+    progress: bool = False,
+    callback: Callable[[Progress], Any] | None = None,
+    state: Any = None,
+) -> Result:
+    """Solves the equations F(params) = 0, with the method of `least_squares`.
+
+    It succeeds only where F has vanished. A local minimum of ‖F‖ is a failure. It takes up to 2000
+    unknowns: for more, write the equations as an iteration and use `accelerate`.
+
+    Args:
+        function: `function(params, *args)`, returning F as any pytree of real or complex arrays.
+            Each equation may have its own units.
+        params: The start: any pytree. Its float and complex leaves are the unknowns.
+        args: Further arguments of `function`.
+        tol: Stop when no entry of F is larger than this. None runs until each entry is within the
+            rounding error of the terms that it is made of.
+        max_steps: The most steps that this call may take. Each forms one Jacobian.
+        max_evals: The most points at which it may evaluate `function`.
+        has_aux: Whether `function` returns `(F, aux)`.
+        history: Record each step in `result.history`.
+        progress: Show a progress bar.
+        callback: A Python function called after each step, as for `minimize`.
+        state: An earlier `result.state`, to resume with `params=result.params`.
+
+    Returns:
+        A `Result`, whose `value` is ½‖F‖². Check `result.success`.
+
+    Raises:
+        ValueError: If F is not finite at the start. Under `jit` or `vmap` that is the status
+            `NON_FINITE`.
+
+    Example:
+        >>> def circle_meets_line(p):
+        ...     return p[0] ** 2 + p[1] ** 2 - 4, p[0] - p[1]
+        >>> result = ng.root(circle_meets_line, jnp.array([1.0, 2.0]))
+        >>> bool(result.success), round(float(result.params[0]), 4)
+        (True, 1.4142)
+    """
+    check.function("function", function, "function(params, *args)")
+    check.arguments(args)
+    tol = check.tolerance("tol", tol)
+    equations = Function("function", function, as_unknowns(params), args, bool(has_aux))
+    problem = pose(equations, None, Cost())
+    if problem is None:
+        raise ValueError(
+            f"`root` forms the Jacobian, so `params` may have {LIMITS}. For a larger system, "
+            f"write it as an iteration `params = step(params)` and use `accelerate`."
+        )
+    with watching(progress, callback) as (monitor, call):
+        options = Options.checked(None, max_steps, max_evals, history, monitor)
+        return _if_started(equations, call(solve, problem, "root", tol, options, state))
+
+
+def _checked_cost(robust: Any, scale: Any) -> Cost:
+    if not is_traced(scale):
+        scale = scale.item() if getattr(scale, "shape", None) == () else scale
+        check.between("robust_scale", scale, 0, jnp.inf)
+        scale = float(scale)
+    if robust is None:
+        return Cost()
+    check.choice("robust", robust, list(LOSSES))
+    return Cost(robust, scale)
+
+
+def _total_cost(params: PyTree, function: Function, cost: Cost) -> tuple[Array, PyTree]:
+    leaves, aux = function.leaves(params)
+    return cost.total(leaves), aux
+
+
+def _if_started(function: Function, result: Result) -> Result:
+    if not is_traced(result.status) and int(result.status) == Status.NON_FINITE:
+        raise ValueError(
+            f"`{function.name}` or its derivative is not finite (NaN or infinite) at the start. "
+            f"Check the data, and start `params` inside the function's domain, away from points "
+            f"where `log`, `sqrt` or a division is singular."
+        )
+    return result

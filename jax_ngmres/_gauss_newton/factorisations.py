@@ -1,0 +1,92 @@
+"""QR and the SVD. Every matrix comes transposed, so that its columns are contiguous.
+
+Small ones are factored in plain JAX. A call to LAPACK would keep XLA from making one kernel of the
+whole solve, and a small fit would take several times as long.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jax_ngmres._runtime import varying
+from jax_ngmres._runtime.loops import rare_loop
+from jax_ngmres._trees.reductions import sums_of
+from jax_ngmres._trees.vector import inverse_or_zero
+
+_FEW_COLUMNS, _FEW_ENTRIES = 10, 4096
+_MOST_SWEEPS = 30
+
+
+def upper_triangle(columns: Array) -> Array:
+    """The R of QR, for a matrix or a batch of them."""
+    if columns.ndim > 2 or len(columns) > _FEW_COLUMNS + 1 or columns.size > _FEW_ENTRIES:
+        return jnp.linalg.qr(columns.mT, mode="r")
+    sizes = jnp.max(abs(columns), axis=1)
+    return gram_schmidt(columns * inverse_or_zero(sizes)[:, None], columns.shape[1], 0)[0] * sizes
+
+
+def gram_schmidt(columns: Array, length: int, least: float) -> tuple[Array, Array]:
+    """R, and what is left of each column once those before it are taken out.
+
+    This is the modified form, whose R is as accurate as Householder's. Only the first `length`
+    entries count in inner products, and a column whose norm has fallen to `least` is passed over.
+    """
+    index = jnp.arange(len(columns))
+
+    def take_out(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        k, triangle, columns = carry
+        pivot = lax.dynamic_index_in_dim(columns, k, allow_negative_indices=False)
+        products = jnp.sum((columns * pivot)[:, :length], axis=1)
+        square = lax.dynamic_index_in_dim(products, k, allow_negative_indices=False)
+        per_norm = jnp.where(square > least**2, lax.rsqrt(square), 0)
+        triangle = jnp.where((index[:, None] == k) & (index >= k), products * per_norm, triangle)
+        shares = jnp.where(index > k, products * per_norm * per_norm, 0)
+        return k + 1, triangle, columns - shares[:, None] * pivot
+
+    start = jnp.int32(0), jnp.zeros_like(columns[:, :1] + index.astype(columns.dtype)), columns
+    return rare_loop(lambda carry: carry[0] < len(columns), take_out, start)[1:]
+
+
+def svd(columns: Array) -> tuple[Array, Array, Array]:
+    """Uᵀ, the singular values in any order, and Vᵀ, of a matrix that is not wide."""
+    columns = jnp.where(jnp.isfinite(columns), columns, 0)  # LAPACK may not return from NaN
+    if len(columns) > _FEW_COLUMNS:
+        left, values, right = jnp.linalg.svd(columns.T, full_matrices=False)
+        return left.T, values, right
+    size = jnp.max(abs(columns))
+    scaled, right = _jacobi(columns * inverse_or_zero(size))
+    values = jnp.sqrt(jnp.sum(scaled**2, axis=1))
+    return scaled * inverse_or_zero(values)[:, None], values * size, right
+
+
+def _jacobi(columns: Array) -> tuple[Array, Array]:
+    """Rotates pairs of columns until all are orthogonal, and the identity with them.
+
+    A round rotates half as many pairs as there are columns, and moves the partners on as in a
+    round-robin tournament (Brent and Luk, SISSC 6, 1985). A column of zeros may even the count.
+    """
+    (count, length), eps = columns.shape, float(jnp.finfo(columns.dtype).eps)
+    half = (count + 1) // 2
+    both = jnp.pad(
+        jnp.hstack([columns, jnp.eye(count, dtype=columns.dtype)]), [(0, count % 2), (0, 0)]
+    )
+
+    def rotate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rounds, quiet, both = carry
+        a, b = both[:half], both[half:][::-1]
+        x, y = a[:, :length], b[:, :length]
+        xx, yy, xy = sums_of([x * x, y * y, x * y], axes=[1])
+        turns = (abs(xy) > 2 * eps * jnp.sqrt(xx * yy)) & (jnp.minimum(xx, yy) > eps**2 / 16)
+        cotangent = (yy - xx) / (2 * xy)  # of twice the angle
+        tangent = jnp.where(cotangent < 0, -1, 1) / (abs(cotangent) + jnp.sqrt(1 + cotangent**2))
+        tangent = jnp.where(turns, tangent, 0)[:, None]
+        cosine = lax.rsqrt(1 + tangent**2)
+        both = jnp.vstack([cosine * (a - tangent * b), (cosine * (b + tangent * a))[::-1]])
+        both = jnp.vstack([jnp.roll(both[:-1], 1, axis=0), both[-1:]])
+        return rounds + 1, jnp.where(jnp.any(turns), 0, quiet + 1), both
+
+    def goes_on(carry: tuple[Array, Array, Array]) -> Array:
+        return (carry[1] < 2 * half - 1) & (carry[0] < _MOST_SWEEPS * count)
+
+    start = varying.along(varying.axes_of(both), (jnp.int32(0), jnp.int32(0), both))
+    both = rare_loop(goes_on, rotate, start)[2]
+    return both[:count, :length], both[:count, length:]

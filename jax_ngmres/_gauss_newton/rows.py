@@ -1,0 +1,106 @@
+"""Algebra on residuals and on their Jacobian, however they are shaped and sharded."""
+
+import itertools
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+
+from jax_ngmres._gauss_newton.factorisations import upper_triangle
+from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.reductions import sums_of
+
+# Real or complex arrays. On several devices each leaf is its own part, and keeps its sharding.
+Rows = tuple[Array, ...]
+# The Jacobian: as `Rows`, with a leading axis for the unknowns.
+Columns = tuple[Array, ...]
+
+_BLOCK_ENTRIES = 2**15  # a block of the Jacobian that stays in the cache
+_TALL = 4  # rows for each column; factoring a squarer block saves too little
+
+
+def count(rows: Rows) -> int:
+    """Of real numbers."""
+    return sum(part.size * (1 + (part.dtype.kind == "c")) for part in rows)
+
+
+def inner(a: Array, b: Array) -> Array:
+    """Entry by entry, with complex numbers as real pairs."""
+    return (a.conj() * b).real
+
+
+def column_sums(*matrices: Columns) -> list[Array]:
+    """Of each, all in one pass where that is quicker."""
+    by_part = (sums_of(parts, range(1, parts[0].ndim)) for parts in zip(*matrices, strict=True))
+    return list(map(vec.total, zip(*by_part, strict=True)))
+
+
+def transposed_times(columns: Columns, rows: Rows) -> Array:
+    return vec.total(jnp.sum(part, range(1, part.ndim)) for part in map(inner, columns, rows))
+
+
+def times(columns: Columns, x: Array) -> Rows:
+    return tuple(jnp.sum(c * lax.expand_dims(x, range(1, c.ndim)), axis=0) for c in columns)
+
+
+def terms(columns: Columns, x: Array) -> Rows:
+    """Σⱼ |Jᵢⱼ xⱼ|: the size of the terms that each residual is made of, as far as J shows them."""
+    return times(vec.each(jnp.abs, columns), abs(x))
+
+
+def beside(columns: Columns, rows: Rows) -> Columns:
+    """[J r]."""
+    return vec.each(lambda c, r: jnp.append(c, r[None], axis=0), columns, rows)
+
+
+def norms(matrix: Array) -> Array:
+    """Along the first axis, with no overflow or underflow in the squares."""
+    largest = jnp.max(abs(matrix), axis=0)
+    return largest * jnp.sqrt(jnp.sum((matrix / jnp.where(largest > 0, largest, 1)) ** 2, axis=0))
+
+
+def triangle(columns: Columns) -> Array:
+    """The square R of J = QR. Blocks of rows are factored apart, and then their stacked triangles.
+
+    So no device needs another's rows (Demmel, Grigori, Hoemmen and Langou, SISC 34, 2012).
+    """
+    if vec.replicated(*columns) is None:
+        return _triangle(columns)
+    return jax.sharding.auto_axes(_triangle, out_sharding=PartitionSpec())(columns)
+
+
+def _triangle(columns: Columns) -> Array:
+    parts = [p for c in columns for p in ((c.real, c.imag) if jnp.iscomplexobj(c) else (c,))]
+    stack = jnp.concatenate(list(map(_condensed, parts)), axis=1)
+    return upper_triangle(jnp.pad(stack, [(0, 0), (0, max(len(stack) - stack.shape[1], 0))]))
+
+
+def _condensed(columns: Array) -> Array:
+    """A matrix with the same triangle, and fewer rows if there were many. Both are transposed."""
+    width, blocks = len(columns), _by_shard(columns)
+    num_rows, most = blocks.shape[-1], max(_BLOCK_ENTRIES // width, _TALL * width)
+    count = math.ceil(num_rows / most)
+    if count * math.prod(blocks.shape[1:-1]) == 1:
+        return columns.reshape(width, -1)
+    blocks = jnp.pad(blocks, [(0, 0)] * (blocks.ndim - 1) + [(0, -num_rows % count)])
+    blocks = jnp.moveaxis(blocks.reshape(*blocks.shape[:-1], count, -1), 0, -2)
+    return jnp.moveaxis(upper_triangle(blocks), -1, 0).reshape(width, -1)
+
+
+def _by_shard(columns: Array) -> Array:
+    """With an axis for each way in which devices may have split the rows, and one for the rest.
+
+    Under `jit` the sharding is not known yet.
+    """
+    width, shape = len(columns), columns.shape[1:]
+    splits: list[int] = []
+    for size in shape:
+        split = math.gcd(size, jax.device_count())
+        is_tall = math.prod(shape) >= _TALL * width * split * math.prod(splits)
+        splits.append(split if is_tall else 1)
+    pairs = [(split, size // split) for size, split in zip(shape, splits, strict=True)]
+    paired = columns.reshape(width, *itertools.chain(*pairs))
+    order = 0, *range(1, paired.ndim, 2), *range(2, paired.ndim, 2)
+    return paired.transpose(order).reshape(width, *splits, -1)

@@ -1,0 +1,5 @@
+"""Standard errors of a fit."""
+
+from jax_ngmres._uncertainty.entry import uncertainty
+
+__all__ = ["uncertainty"]
