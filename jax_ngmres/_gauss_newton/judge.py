@@ -43,7 +43,8 @@ def judged(solver: Solver, objective: Objective, run: Run) -> tuple[Run, Step, S
     gain, is_linear = _compared(solver, memo, move, rows)
     # The cost cannot confirm a step that promises less than its noise. The model can.
     is_blind = ~(trial.expected > before.noise)
-    is_unseen = is_blind & ~trial.is_whole & (gain == 0)  # the radius has yet to grow
+    # If it changes no residual at all, the radius has yet to grow.
+    is_unseen = is_blind & ~trial.is_whole & ~vec.any_of(vec.each(jnp.not_equal, rows, before.rows))
     is_better = is_trial & (is_unseen | (gain > -before.noise * (is_blind & trial.is_whole)))
     is_better &= (trial.expected > 0) & jnp.any(move != 0)
 

@@ -177,8 +177,9 @@ def test_starts_of_the_wrong_size(dtype):
     def solve(start, unit):
         return ng.least_squares(decay, start, args=(unit * Y,))
 
-    starts = np.array([[1e-10, 1, 1e-10], [0, 1, 0], [1, 1, 1], [1, 1, 1], [1e6, 1, 1]])
-    units = np.array([1, 1, 1e-14, 1e9, 1])
+    small = eps(dtype) ** 0.5  # a model within the data's rounding may stall, as the manual says
+    starts = np.array([[small, 1, small], [0, 1, 0], [1, 1, 1], [1, 1, 1], [1e6, 1, 1]])
+    units = np.array([1, 1, 1e-14, 1 / small, 1])
     result = jax.vmap(solve)(starts, units)
     assert result.success.all()
     found = result.params / np.c_[units, np.ones(5), units]
