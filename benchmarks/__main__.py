@@ -11,6 +11,7 @@ SUITES = (
     "calls",
     "cutest",
     "bounded",
+    "differences",
     "fits",
     "least_squares",
     "fit_times",

@@ -1,5 +1,7 @@
 """A custom method for `scipy.optimize.minimize`."""
 
+import dataclasses
+import functools
 import inspect
 import warnings
 from collections.abc import Callable
@@ -16,7 +18,7 @@ from jax_ngmres._runtime import host
 from jax_ngmres._runtime.cpu import float64_on_cpu
 from jax_ngmres._runtime.settings import with_current_settings
 from jax_ngmres._scipy import options
-from jax_ngmres._scipy.differences import Steps
+from jax_ngmres._scipy.differences import Differences, Steps
 from jax_ngmres._scipy.numpy_loss import NumpyFunction, numpy_loss
 from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.monitor import Progress, watching
@@ -64,7 +66,7 @@ def scipy_method(
         gtol: `minimize`'s `tol`. It overrides SciPy's `tol`, which means the same.
         ftol: `minimize`'s `loss_tol`.
         maxiter: The most steps; 15000 if None.
-        maxfun: The most evaluations of the function with its gradient.
+        maxfun: The most calls of the function. As in SciPy, a gradient once begun is finished.
         maxcor: The method's `window`.
         maxls: The most evaluations in one line search.
         eps: The step of the differences. It is lengthened if the function does not change.
@@ -121,7 +123,8 @@ def scipy_method(
             return True
         return False
 
-    function, server = NumpyFunction(fun, jac, args, steps, limits), host.Server()
+    differences = functools.partial(Differences, steps=steps, limits=limits, size=start.size)
+    function, server = NumpyFunction(fun, jac, args, differences, gtol, max_evals), host.Server()
     hosted = with_current_settings(function)
     reporting = None if callback is None else with_current_settings(report)
     with (
@@ -133,17 +136,21 @@ def scipy_method(
         budgets = Options.checked(ftol, max_steps, max_evals, False, monitor)
         result = call(solve, problem, gtol, budgets, None)
 
+    if function.is_over_budget:
+        result = dataclasses.replace(result, status=np.int32(Status.MAX_EVALS), _levelled=None)
     status, message = Status(int(result.status)), options.in_scipys_words(result.message)
+    x = np.array(result.params)
+    value, grad = function.found.get(x.tobytes(), (float(result.value), np.array(result.grad)))
     if disp or (iprint is not None and iprint >= 0):
         print(message)
     return OptimizeResult(
-        x=np.array(result.params),
-        fun=float(result.value),
-        jac=np.array(result.grad),
+        x=x,
+        fun=value,
+        jac=grad,
         nit=int(result.num_steps),
         nfev=function.num_calls,
-        njev=int(result.num_evals),
-        status=_STOP_ITERATION if status == Status.STOPPED else int(status),
+        njev=function.num_gradients,
+        status=_STOP_ITERATION if status == Status.STOPPED else status,
         success=status == Status.CONVERGED,
         message=message,
         hess_inv=inverse_hessian(method, jax.device_get(result.state.memory), start.size),

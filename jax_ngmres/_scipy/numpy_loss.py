@@ -9,32 +9,55 @@ import numpy as np
 from jax import Array
 
 from jax_ngmres._runtime import host
-from jax_ngmres._scipy.differences import Differences, Limits, Steps
+from jax_ngmres._scipy.differences import Differences
 
 
 class NumpyFunction:
-    """The user's value and gradient, however they are given."""
+    """The user's value and gradient, however they are given.
+
+    Without `jac` it knows more than the solver: the calls made, and the gradient's error. So it
+    ends the solve itself, with NaN once `max_calls` are spent, or with a gradient of zero once no
+    more can be gained. `found` then holds the true value and slopes.
+    """
 
     def __init__(
-        self, fun: Callable[..., Any], jac: Any, args: Any, steps: Steps, limits: Limits
+        self,
+        fun: Callable[..., Any],
+        jac: Any,
+        args: Any,
+        differences: Callable[[Callable[[np.ndarray], float]], Differences],
+        tol: float | None,
+        max_calls: int | None,
     ) -> None:
-        self._fun, self._jac = fun, jac
+        self._fun, self._jac, self._tol, self._max_calls = fun, jac, tol, max_calls or np.inf
         self._args = args if isinstance(args, tuple) else (args,)
-        self._differences = Differences(lambda x: _scalar(self._call(x)), steps, limits)
-        self.num_calls = 0
+        self._differences = differences(lambda x: _scalar(self._call(x)))
+        self._least = np.inf
+        self.num_calls, self.num_gradients, self.is_over_budget = 0, 0, False
+        self.found: dict[bytes, tuple[float, np.ndarray]] = {}
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        if self._jac is True:
-            value, grad = self._call(x)
-        else:
-            value = _scalar(self._call(x))
-            if callable(self._jac):
-                grad = self._jac(x.copy(), *self._args)
-            else:
-                grad = self._differences.gradient(x, value)
+        if self._jac is not True and not callable(self._jac):
+            return self._by_differences(x)
+        self.num_gradients += 1
+        value = self._call(x)
+        value, grad = value if self._jac is True else (value, self._jac(x.copy(), *self._args))
         if np.size(grad) != x.size:
             raise ValueError(f"`jac` must return {x.size} numbers, not shape {np.shape(grad)}.")
         return _scalar(value), np.asarray(grad, float).ravel()
+
+    def _by_differences(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        self.is_over_budget = self.num_calls >= self._max_calls
+        if self.is_over_budget:
+            return np.nan, np.nan * x
+        self.num_gradients += 1
+        value = _scalar(self._call(x))
+        slopes, is_spent = self._differences.gradient(x, value, self._tol)
+        self._least = min(self._least, value)
+        if not is_spent or self._tol is not None:
+            return value, slopes
+        self.found[x.tobytes()] = value, slopes
+        return self._least, 0 * x
 
     def _call(self, x: np.ndarray) -> Any:
         self.num_calls += 1

@@ -111,3 +111,41 @@ def test_a_statsmodels_fit():
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=f"`{next(iter(options))}`"):
         solve(**options)
+
+
+def gaussian_process(p, x, y):
+    kernel = p[0] * np.exp(-(((x[:, None] - x) / p[1]) ** 2) / 2) + p[2] * np.eye(len(x))
+    return (y @ np.linalg.solve(kernel, y) + np.linalg.slogdet(kernel)[1]) / 2
+
+
+@pytest.mark.slow
+def test_differences_cost_about_what_lbfgsbs_do():
+    rng, ratios = np.random.default_rng(0), []
+    for _ in range(30):
+        x = rng.uniform(0, 10, 15)
+        y = np.sin(x) + rng.choice([0.03, 0.1, 0.3]) * rng.normal(size=15)
+        options = {"args": (x, y), "bounds": [(1e-5, 1e5)] * 3}
+        ours = minimize(gaussian_process, np.ones(3), method=ng.scipy_method, **options)
+        theirs = minimize(gaussian_process, np.ones(3), method="L-BFGS-B", **options)
+        polished = minimize(gaussian_process, ours.x, method="L-BFGS-B", **options)
+        assert ours.status is ng.Status.CONVERGED and ours.fun < polished.fun + 1e-8
+        assert ours.fun == gaussian_process(ours.x, x, y)
+        ratios.append(ours.nfev / theirs.nfev)
+    print(np.round(sorted(ratios), 2))
+    assert np.median(ratios) < 1.5
+
+
+@pytest.mark.slow
+def test_maxfun_counts_calls():
+    result = solve(start=np.zeros(20), jac=None, maxfun=100)
+    assert result.status == ng.Status.MAX_EVALS and "maxfun" in result.message
+    assert 100 <= result.nfev <= 100 + 2 * 20 and result.fun == rosen(result.x) < 19
+
+
+@pytest.mark.slow
+def test_bounds_an_ulp_apart_fix_an_entry():
+    bounds = [(0.3, 0.1 + 0.2), (None, None), (None, None)]
+    result = minimize(rosen, [0.3, 1, 1], method=ng.scipy_method, bounds=bounds)
+    expected = minimize(lambda x: rosen([0.3, *x]), [1, 1], tol=1e-10)
+    assert result.success
+    np.testing.assert_allclose(result.x[1:], expected.x, atol=1e-6)

@@ -44,7 +44,7 @@ def test_it_is_the_solver_of_minimize_and_compiles_once():
         )
     np.testing.assert_allclose(result.x, ours.params, rtol=1e-8)
     with compilations() as seen:
-        assert solve(lambda x: 2 * rosen(x), jac=None, options={"maxfun": 1e1}).njev == 10
+        assert solve(lambda x: 2 * rosen(x), options={"maxfun": 1e1}).nfev == 10
     assert not seen
 
 
