@@ -16,9 +16,9 @@ from jax_ngmres._accelerate.stopping import SmallResidual
 from jax_ngmres._accelerate.traced_step import Inputs
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point, Scales
-from jax_ngmres._runtime import programs
 from jax_ngmres._runtime.closure import Closed
 from jax_ngmres._runtime.loops import once_if
+from jax_ngmres._runtime.skeleton import split
 from jax_ngmres._solve import resume
 from jax_ngmres._solve.derivatives import with_implicit_derivatives
 from jax_ngmres._solve.driver import Options
@@ -66,7 +66,7 @@ def find_fixed_point(
     if stored is not None and not isinstance(stored.memory, AndersonMemory):
         raise ValueError("`state` must come from `accelerate`. Leave it out to start afresh.")
     layout = Layout.of(params, packed)
-    carried, skeleton = programs.split(layout.others(params))
+    carried, skeleton = split(layout.others(params))
     (program, captured), first = iteration.advance, lax.stop_gradient(layout.pack(params))
     evaluate, loss = functools.partial(traced_step.evaluate, program, layout), program.output[2]
     infinities = () if iteration.is_ours else infinities_of(first)

@@ -10,7 +10,9 @@ import numpy as np
 
 from jax_ngmres._arguments.data import is_nested_list
 from jax_ngmres._arguments.params import as_unknowns
-from jax_ngmres._runtime import host, programs
+from jax_ngmres._runtime import host
+from jax_ngmres._runtime.skeleton import split
+from jax_ngmres._runtime.transforms import is_deferred
 from jax_ngmres._trees.leaves import PyTree, is_array, is_free, is_traced
 
 # What NumPy, SciPy and `math` raise outside a function's domain, where JAX would give NaN.
@@ -26,14 +28,14 @@ class NumpyStep:
 
     def starting_at(self, params: PyTree) -> PyTree:
         """`params` in float64, which JAX must have switched on."""
-        if programs.is_deferred() or any(map(is_traced, jax.tree.leaves(params))):
+        if is_deferred() or any(map(is_traced, jax.tree.leaves(params))):
             raise TypeError(
                 "With `numpy=True`, call `accelerate` outside `jit`, `vmap` and `grad`."
             )
         if type(params) is list and is_nested_list(params, lambda x: isinstance(x, numbers.Real)):
             params = np.array(params, float)
         start = jax.tree.map(_widened, as_unknowns(params, carries_integers=True))
-        self._skeleton = programs.split(start)[1]
+        self._skeleton = split(start)[1]
         return start
 
     def __call__(self, arrays: list[np.ndarray]) -> tuple[list[Any], Any]:
@@ -51,7 +53,7 @@ class NumpyStep:
 
 def hosted_advance(params: PyTree, handle: host.Handle, has_value: bool) -> tuple[PyTree, Any]:
     """A JAX function that calls the `NumpyStep` behind the handle."""
-    arrays, skeleton = programs.split(params)
+    arrays, skeleton = split(params)
     failure = jax.tree.map(jnp.asarray, _not_finite(arrays))
     output, value = host.call(handle, lambda step, arrays: step(arrays), failure, arrays)
     return skeleton.fill(output), value if has_value else None

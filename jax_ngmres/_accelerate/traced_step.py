@@ -9,8 +9,8 @@ from jax import Array, lax
 from jax_ngmres._accelerate.infinities import finite_part, with_infinities
 from jax_ngmres._problem.from_loss import unknowns_of
 from jax_ngmres._problem.point import Point
-from jax_ngmres._runtime import programs
 from jax_ngmres._runtime.closure import Closed, Program, close
+from jax_ngmres._runtime.skeleton import split
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree
@@ -42,7 +42,7 @@ def evaluate(step: Program, layout: Layout, x: Vector, inputs: Inputs) -> Point:
 
 
 def _unknowns_and_carried(params: PyTree, packed: bool, *_: Any) -> tuple[PyTree, list[Array]]:
-    return unknowns_of(params, packed), programs.split(Layout.of(params, packed).others(params))[0]
+    return unknowns_of(params, packed), split(Layout.of(params, packed).others(params))[0]
 
 
 def _advanced(
@@ -53,6 +53,6 @@ def _advanced(
     *rest: Any,
 ) -> tuple[PyTree, list[Array], Array | None]:
     layout = Layout.of(params, packed)
-    skeleton = programs.split(layout.others(params))[1]
+    skeleton = split(layout.others(params))[1]
     output, value = advance(layout.merge(x[0], skeleton.fill(x[1])), *rest)
-    return layout.merge(output, None), programs.split(layout.others(output))[0], value
+    return layout.merge(output, None), split(layout.others(output))[0], value

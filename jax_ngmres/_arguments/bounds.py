@@ -106,7 +106,7 @@ def _as_floats(side: str, name: str, leaf: Any, bound: Any) -> Any:
 
 def _known(bound: Any) -> np.ndarray | None:
     is_hidden = is_traced(bound) or not getattr(bound, "is_fully_addressable", True)
-    return None if is_hidden else np.asarray(bound)
+    return None if is_hidden else np.asarray(jax.device_get(bound))
 
 
 def _broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:

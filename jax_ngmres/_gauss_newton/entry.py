@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -188,7 +189,7 @@ def _total_cost(params: PyTree, function: Function, cost: Cost) -> tuple[Array, 
 
 
 def _if_started(function: Function, result: Result) -> Result:
-    if not is_traced(result.status) and int(result.status) == Status.NON_FINITE:
+    if not is_traced(result.status) and jax.device_get(result.status) == Status.NON_FINITE:
         raise ValueError(
             f"`{function.name}` or its derivative is not finite (NaN or infinite) at the start. "
             f"Check the data, and start `params` inside the function's domain, away from points "

@@ -27,8 +27,9 @@ from jax_ngmres._problem.box import Bounds, Box
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point, Scales
 from jax_ngmres._runtime import varying
-from jax_ngmres._runtime.lanes import in_turn, is_mapped
+from jax_ngmres._runtime.lanes import in_turn
 from jax_ngmres._runtime.settings import replicated
+from jax_ngmres._runtime.transforms import is_mapped
 from jax_ngmres._solve import resume
 from jax_ngmres._solve.derivatives import with_bounded_derivatives, with_implicit_derivatives
 from jax_ngmres._solve.driver import Options
@@ -56,7 +57,7 @@ def pose(function: Function, bounds: Any, cost: Cost) -> Posed | None:
     limits = None if sides is None else Bounds(*sides)
 
     def with_args(args: tuple[Any, ...]) -> Posed | None:
-        given = function._replace(args=args)
+        given = function._replace(args=args, options=(limits, cost.scale))
         params, values = varying.traced_alike(
             lambda params: trace_values(given._replace(params=params)),
             varying.along(varying.axes_of((limits, cost)), function.params),

@@ -28,6 +28,7 @@ class Function(NamedTuple):
     params: PyTree
     args: tuple[Any, ...]
     has_aux: bool
+    options: Any = None  # it does not read them, but a derivative in them needs its custom rules
 
     def leaves(self, params: PyTree) -> tuple[list[Array], PyTree]:
         return call_residuals(self.name, self.function, params, self.args, self.has_aux)

@@ -13,6 +13,7 @@ from jax_ngmres._gauss_newton.step import Trial
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime import varying
+from jax_ngmres._runtime.transforms import shapes_of
 from jax_ngmres._solve import resume
 from jax_ngmres._solve.driver import Options, drive
 from jax_ngmres._solve.state import Records, Run, State
@@ -41,7 +42,7 @@ def solve_by_turns(
 
 def _blank(solver: Solver, x: Array) -> tuple[State, Memo]:
     """Nothing is evaluated yet."""
-    rows, aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(solver.residuals.at, x))
+    rows, aux = jax.tree.map(jnp.zeros_like, shapes_of(solver.residuals.at, x))
     zero, zeros, yes = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.bool_(True)
     real = vec.each(jnp.real, rows)
     scales = real if solver.goal.has_scales else None

@@ -26,7 +26,8 @@ from jax_ngmres._problem.from_loss import (
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._runtime import varying
 from jax_ngmres._runtime.closure import Closed
-from jax_ngmres._runtime.lanes import in_turn, is_mapped
+from jax_ngmres._runtime.lanes import in_turn
+from jax_ngmres._runtime.transforms import is_mapped
 from jax_ngmres._solve import resume
 from jax_ngmres._solve.derivatives import with_bounded_derivatives, with_implicit_derivatives
 from jax_ngmres._solve.driver import Options
@@ -145,7 +146,9 @@ def pose(
 
     def with_args(args: tuple[Any, ...]) -> Posed:
         start, traced = varying.traced_alike(
-            lambda params: trace_loss(loss, params, args, has_aux, packed), params, value_type
+            lambda params: trace_loss(loss, params, args, has_aux, packed, limits),
+            params,
+            value_type,
         )
         preconditioner = None if function is None else trace(function, start, args, packed)
         mapped = is_mapped((start, traced.captured, limits))

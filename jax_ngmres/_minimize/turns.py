@@ -12,6 +12,7 @@ from jax_ngmres._minimize.stopping import NothingToGain, rule_for
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime import varying
+from jax_ngmres._runtime.transforms import shapes_of
 from jax_ngmres._solve import resume
 from jax_ngmres._solve.driver import Options, drive
 from jax_ngmres._solve.rule import Rule
@@ -71,7 +72,7 @@ def _first_state(
     objective: Objective, method: Fused, working: Fused, x: Vector, stored: State | None
 ) -> State:
     """Nothing is evaluated yet. The point's value is the one that the records belong to."""
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(objective.evaluate, x))
+    blank = jax.tree.map(jnp.zeros_like, shapes_of(objective.evaluate, x))
     point = Point(x, blank.value + jnp.inf, vec.zeros_like(x), blank.error, blank.aux)
     records = jax.tree.map(jnp.zeros_like, Records.at(point))
     if stored is None:

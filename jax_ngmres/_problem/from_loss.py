@@ -20,10 +20,18 @@ from jax_ngmres._trees.vector import Vector
 
 
 def trace_loss(
-    loss: Callable[..., Any], params: PyTree, args: tuple[Any, ...], has_aux: bool, packed: bool
+    loss: Callable[..., Any],
+    params: PyTree,
+    args: tuple[Any, ...],
+    has_aux: bool,
+    packed: bool,
+    bounds: Any,
 ) -> Closed:
-    """`((value, aux), grad)` as a function of the unknown leaves alone."""
-    return close(_value_and_grad, unknowns_of, params, packed, loss, args, has_aux)
+    """`((value, aux), grad)` as a function of the unknown leaves alone.
+
+    It does not read `bounds`, but a derivative in them needs its custom rules.
+    """
+    return close(_value_and_grad, unknowns_of, params, packed, loss, args, has_aux, bounds)
 
 
 def trace_value(
@@ -109,7 +117,13 @@ def objective_of(
 
 
 def _value_and_grad(
-    x: PyTree, params: PyTree, packed: bool, loss: Callable[..., Any], args: Any, has_aux: bool
+    x: PyTree,
+    params: PyTree,
+    packed: bool,
+    loss: Callable[..., Any],
+    args: Any,
+    has_aux: bool,
+    _: Any,
 ) -> Any:
     merge = Layout.of(params, packed).merge
     return jax.value_and_grad(

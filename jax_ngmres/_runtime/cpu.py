@@ -1,4 +1,4 @@
-"""Where a solve that calls NumPy code runs."""
+"""Where a solve that calls NumPy code runs. This holds our one use of a private part of JAX."""
 
 import contextlib
 import functools
@@ -20,7 +20,10 @@ def _device() -> Any:
 
     On one core that is the whole pool, and JAX code in the function would wait for it for ever.
     """
-    shared = jax.local_devices(backend="cpu")[0]
+    try:
+        shared = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # `JAX_PLATFORMS` leaves it out
+        return jax.default_device.value
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return (cores == 1 and _device_with_its_own_pool()) or shared
 
@@ -29,7 +32,8 @@ def _device() -> Any:
 def _device_with_its_own_pool() -> Any:
     try:
         from jaxlib.xla_client import make_cpu_client  # JAX has no public way to a second client
-    except ImportError:
+
+        client: Any = make_cpu_client()
+        return client.local_devices()[0]
+    except (ImportError, TypeError, AttributeError):
         return None
-    client: Any = make_cpu_client()
-    return client.local_devices()[0]

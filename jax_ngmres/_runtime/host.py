@@ -17,6 +17,7 @@ import jax
 import numpy as np
 
 from jax_ngmres._runtime import programs, words
+from jax_ngmres._runtime.transforms import is_debugged, is_deferred
 from jax_ngmres._trees.leaves import PyTree, is_traced
 
 T = TypeVar("T")
@@ -35,13 +36,15 @@ class Server:
     def call(self, function: Callable[..., T], *args: Any) -> T:
         """As `programs.call`."""
         program, data = programs.jitted(function, *args)
-        if programs.is_deferred():
+        if is_deferred():
             return program(data).tree()
         self._is_waiting = True
-        if any(map(is_traced, data)):  # a bare `vmap` or `grad`, which cannot change threads
+        # A bare `vmap` or `grad` cannot change threads, and nor should a debugger.
+        if any(map(is_traced, data)) or is_debugged():
             output = jax.block_until_ready(program(data))
         else:
-            compiled = program.lower(data).compile()
+            with jax.transfer_guard_host_to_device("allow"):
+                compiled = program.lower(data).compile()
             # A program that awaits a copy is run by the thread that makes copies, and then hangs
             # when a callback's arguments need one.
             output = self._serve(compiled, jax.block_until_ready(jax.device_put(data)))
@@ -113,7 +116,7 @@ _numbers = itertools.count()
 def reachable(server: Server, target: Any) -> Iterator[Handle]:
     number = next(_numbers) % 2**31
     entry = _entries[number] = _Entry(server, target)
-    yield Handle(np.int32(number), entry if programs.is_deferred() else None)
+    yield Handle(np.int32(number), entry if is_deferred() else None)
 
 
 def call(handle: Handle, job: Callable[..., PyTree], fallback: PyTree, *args: PyTree) -> PyTree:

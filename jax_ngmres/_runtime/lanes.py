@@ -9,13 +9,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+from jax import lax
 from jax.custom_batching import sequential_vmap
 from jax.extend import core
-
-from jax_ngmres._runtime import varying
-from jax_ngmres._runtime.closure import hoisted
-from jax_ngmres._trees.leaves import is_traced
-from jax_ngmres._trees.reductions import is_one_cpu
 
 T = TypeVar("T")
 
@@ -24,24 +20,19 @@ _MOST_WORK = 50_000  # numbers read and written by the loss; a costlier one gain
 _LEAST_WORK = 64  # for an equation, since a batch would vectorise one on scalars
 
 
-def is_mapped(tree: Any) -> bool:
-    """Whether `vmap` is the innermost transformation of some leaf."""
-    return any(hasattr(leaf, "batch_dim") for leaf in jax.tree.leaves(tree) if is_traced(leaf))
-
-
 def in_turn(solve: Callable[[], T], loss: core.Jaxpr) -> T:
     """`solve()`, which must have no derivative."""
-    gains = _COMPILES_WHOLE_LOOPS and is_one_cpu() and _work(loss) <= _MOST_WORK
-    if not gains or varying.is_manual():
+    if not _COMPILES_WHOLE_LOOPS or jax.device_count() > 1 or _work(loss) > _MOST_WORK:
         return solve()
-    jaxpr, inputs, tree = hoisted(solve)
+    traced, output = jax.make_jaxpr(solve, return_shape=True)()
 
-    def replay(*inputs: Any) -> list[Any]:
-        return jax.core.eval_jaxpr(jaxpr, [], *inputs)
+    def replay(*closed_over: Any) -> list[Any]:
+        return jax.core.eval_jaxpr(traced.jaxpr, closed_over)
 
     # Callbacks and collectives must see the lanes together.
-    run = replay if jaxpr.effects else sequential_vmap(replay)
-    return tree.unflatten(run(*jax.lax.stop_gradient(inputs)))
+    on_cpu = replay if traced.effects else sequential_vmap(replay)
+    leaves = lax.platform_dependent(*lax.stop_gradient(traced.consts), cpu=on_cpu, default=replay)
+    return jax.tree.unflatten(jax.tree.structure(output), leaves)
 
 
 def _work(jaxpr: core.Jaxpr) -> float:

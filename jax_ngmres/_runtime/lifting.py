@@ -1,4 +1,4 @@
-"""Takes the Python numbers out of a trace, so that a function that differs in one is the same."""
+"""Takes numbers and arrays out of a trace, so that a function that differs in one is the same."""
 
 import collections
 from typing import Any
@@ -7,7 +7,64 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jax_ngmres._runtime.fingerprint import RULES
+
 Scalars = list[dict[core.Var, Any]]  # one for each dtype: they travel as one array
+
+
+def opened(jaxpr: Any, constants: dict[core.Var, Any], with_rules: bool) -> tuple[list[Any], Any]:
+    """Its equations and outputs, with the calls that hold arrays or unwanted rules spelt out.
+
+    Those arrays are added to `constants`, unless they are inside a loop or a branch.
+    """
+    eqns = []
+
+    def callee(eqn: Any) -> Any:
+        if eqn.primitive.name in RULES and not with_rules:
+            return eqn.params["call_jaxpr"]
+        called = eqn.params["jaxpr"] if eqn.primitive.name == "jit" else None
+        holds = called is not None and (called.consts or any(map(callee, called.jaxpr.eqns)))
+        return called if holds else None
+
+    def add(jaxpr: Any, names: dict[core.Var, Any], is_top: bool) -> list[Any]:
+        def read(atoms: Any) -> list[Any]:
+            return [names.get(x, x) if isinstance(x, core.Var) else x for x in atoms]
+
+        for eqn in jaxpr.eqns:
+            if (called := callee(eqn)) is not None:
+                given = [core.Var(var.aval) for var in called.jaxpr.constvars]
+                constants.update(zip(given, called.consts, strict=True))
+                formal = *called.jaxpr.constvars, *called.jaxpr.invars
+                inputs = dict(zip(formal, (*given, *read(eqn.invars)), strict=True))
+                outputs = add(called.jaxpr, inputs, is_top=False)
+            else:
+                outputs = eqn.outvars if is_top else [core.Var(var.aval) for var in eqn.outvars]
+                params = eqn.params
+                if not with_rules:
+                    params = {name: _without_rules(value) for name, value in params.items()}
+                eqns.append(eqn.replace(invars=read(eqn.invars), outvars=outputs, params=params))
+            names.update(zip(eqn.outvars, outputs, strict=True))
+        return read(jaxpr.outvars)
+
+    return eqns, add(jaxpr, {}, is_top=True)
+
+
+def _without_rules(body: Any) -> Any:
+    if type(body) is tuple:  # of branches
+        return tuple(map(_without_rules, body))
+    if not isinstance(body, core.ClosedJaxpr) or not _has_rules(old := body.jaxpr):
+        return body
+    constants = dict(zip(old.constvars, body.consts, strict=True))
+    eqns, outputs = opened(old, constants, with_rules=False)
+    new = core.Jaxpr(list(constants), old.invars, outputs, eqns, old.effects, old.debug_info)
+    return core.ClosedJaxpr(new, list(constants.values()))
+
+
+def _has_rules(jaxpr: Any) -> bool:
+    return any(
+        eqn.primitive.name in RULES or any(map(_has_rules, core.jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
 
 
 def with_scalars_as_inputs(eqns: list[Any]) -> tuple[list[Any], Scalars]:

@@ -14,6 +14,7 @@ from jax_ngmres._arguments import checks as check
 from jax_ngmres._runtime import host, programs
 from jax_ngmres._runtime.interrupt import Listener
 from jax_ngmres._runtime.loops import cond
+from jax_ngmres._runtime.skeleton import split
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.leaves import PyTree
 
@@ -41,9 +42,7 @@ class Monitor(NamedTuple):
     ) -> tuple[Array, Array]:
         """Whether to stop, and the step at which the host wants to hear again."""
         due = active & (progress.num_steps >= due_at)
-        data, skeleton = programs.split(
-            progress if self.has_callback else progress._replace(params=None)
-        )
+        data, skeleton = split(progress if self.has_callback else progress._replace(params=None))
 
         def see(watcher: _Watcher, due: Any, due_at: Any, max_steps: Any, data: Any) -> Any:
             # Under `vmap` both branches of the `cond` run.

@@ -31,8 +31,14 @@ def is_traced(leaf: Any) -> bool:
 
 
 def as_arrays(tree: PyTree) -> PyTree:
-    """`tree` with arrays for its Python floats."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if type(leaf) is float else leaf, tree)
+    """`tree` with arrays for its Python floats, and zeros for leaves that are only described."""
+
+    def as_array(leaf: Any) -> Any:
+        if isinstance(leaf, jax.ShapeDtypeStruct):
+            return jnp.zeros(leaf.shape, leaf.dtype, device=leaf.sharding)
+        return jnp.asarray(leaf) if type(leaf) is float else leaf
+
+    return jax.tree.map(as_array, tree)
 
 
 def on_one_device(tree: PyTree) -> bool:

@@ -1,7 +1,7 @@
-"""The sum and the largest entry of an array, in the forms that XLA compiles best for a CPU.
+"""The sum and the largest entry of an array, in the forms that XLA compiles best.
 
-XLA makes three kernels of a short reduction, and none is vectorised. It leaves a joint reduction of
-two arrays as one kernel, so we reduce an array's two halves together.
+For a CPU it makes three kernels of a short reduction, and none is vectorised. It leaves a joint
+reduction of two arrays as one kernel, so there we reduce an array's two halves together.
 """
 
 import functools
@@ -14,35 +14,45 @@ from jax import Array, lax
 _SHORT = range(33, 4096)  # fewer entries make one kernel anyway, and more go to a library
 
 
-def is_one_cpu() -> bool:
-    return jax.device_count() == 1 and jax.default_backend() == "cpu"
-
-
 def is_short(array: Array) -> bool:
-    return array.size in _SHORT and is_one_cpu()
+    return array.size in _SHORT and jax.device_count() == 1
 
 
 def sum_of(array: Array) -> Array:
-    return _by_halves(lax.add, array) if is_short(array) else jnp.sum(array)
+    return _short_sum(array) if is_short(array) else jnp.sum(array)
 
 
 def sums_of(arrays: Sequence[Array], axes: Sequence[int] | None = None) -> Sequence[Array]:
-    """Of arrays that have one shape and dtype."""
+    """Of arrays that have one shape and dtype: in one kernel, unless they may be sharded."""
     first = arrays[0]
     axes = range(first.ndim) if axes is None else axes
-    if first.size >= _SHORT.stop or not is_one_cpu():
+    if first.size >= _SHORT.stop or jax.device_count() > 1:
         return [jnp.sum(array, axes) for array in arrays]
     zeros = (first.dtype.type(0),) * len(arrays)
     return lax.reduce(tuple(arrays), zeros, lambda a, b: tuple(map(lax.add, a, b)), axes)
 
 
 def largest_of(array: Array) -> Array:
-    """Of the absolute values. They are ordered as their bits are, and integers vectorise."""
+    """Of the absolute values."""
     sizes = jnp.abs(array)
-    if array.size < _SHORT.start or not is_one_cpu():
-        return jnp.max(sizes)
-    bits = lax.bitcast_convert_type(sizes, f"int{8 * sizes.dtype.itemsize}")
-    return lax.bitcast_convert_type(_by_halves(lax.max, bits), sizes.dtype)
+    return jnp.max(sizes) if array.size < _SHORT.start or jax.device_count() > 1 else _max(sizes)
+
+
+@jax.jit
+def _short_sum(array: Array) -> Array:
+    return lax.platform_dependent(
+        array, cpu=functools.partial(_by_halves, lax.add), default=jnp.sum
+    )
+
+
+@jax.jit
+def _max(sizes: Array) -> Array:
+    def by_bits(sizes: Array) -> Array:
+        """Sizes are ordered as their bits are, and integers vectorise."""
+        bits = lax.bitcast_convert_type(sizes, f"int{8 * sizes.dtype.itemsize}")
+        return lax.bitcast_convert_type(_by_halves(lax.max, bits), sizes.dtype)
+
+    return lax.platform_dependent(sizes, cpu=by_bits, default=jnp.max)
 
 
 def _by_halves(join: Callable[[Array, Array], Array], array: Array) -> Array:

@@ -11,12 +11,11 @@ moved by S = moves − Y. Its `matrix` stacks SSᵀ and SYᵀ.
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import lu_factor, lu_solve
 
 from jax_ngmres._runtime.loops import rare_loop
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector, matmul
-from jax_ngmres._window import ring
+from jax_ngmres._window import lu, ring
 from jax_ngmres._window.least_squares import Window
 
 _CURVING = 0.01  # the model's relative error, for a pair as far away as the start is
@@ -71,10 +70,11 @@ def extrapolation(
         solves_left, horizon, _ = carry
         matrix = gram / horizon - cross
         unit = jnp.where(live, vec.inverse_or_zero(jnp.sqrt(abs(jnp.diagonal(matrix)))), 0)
-        lu, pivots = lu_factor(unit[:, None] * matrix * unit[None, :] + doubts)
-        weights = unit * lu_solve((lu, pivots), unit * target)
-        flips = (pivots != jnp.arange(capacity, dtype=pivots.dtype)) ^ (jnp.diagonal(lu) < 0)
-        follows = (matmul(weights, target) >= 0) & (flips.sum() % 2 == 0)
+        weights, is_positive = lu.solve(
+            unit[:, None] * matrix * unit[None, :] + doubts, unit * target
+        )
+        weights *= unit
+        follows = (matmul(weights, target) >= 0) & is_positive
         shorter = jnp.maximum(jnp.minimum(horizon, _LONGEST_SHORTENED) / _SHORTENING, 1)
         return (
             jnp.where(follows, 0, solves_left - 1),

@@ -8,7 +8,7 @@ from jax.scipy.linalg import cho_solve
 
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector, matmul
-from jax_ngmres._window import ring
+from jax_ngmres._window import lu, ring
 
 
 class Window(NamedTuple):
@@ -72,7 +72,7 @@ class Window(NamedTuple):
         products = ring.products(self.moves if galerkin else self.changes, residual)
         target = jnp.where(live, -unit * products, 0)
         if galerkin:
-            weights = jnp.linalg.solve(matrix, target)
+            weights = lu.solve(matrix, target)[0]
         else:
             weights = cho_solve((jnp.linalg.cholesky(matrix, symmetrize_input=False), True), target)
         weights *= unit

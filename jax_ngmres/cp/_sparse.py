@@ -94,7 +94,7 @@ class SparseTensor:
     def _fold(
         self, add: Callable[..., Array], total: Array, factors: Factors, *arrays: Any
     ) -> Array:
-        """`add(total, coords, *arrays)` over all entries: in chunks, unless they may be sharded."""
+        """`add(total, coords, *arrays)` over all entries: on a single CPU, in chunks."""
         entries, size = (self.coords, *arrays), max(_CHUNK_NUMBERS // factors[0].shape[1], 1)
         count = len(self.values) // size
         if count < 2 or jax.device_count() > 1:
@@ -104,5 +104,8 @@ class SparseTensor:
             chunk = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, index * size, size), entries)
             return add(total, *chunk)
 
-        total = add(total, *jax.tree.map(operator.itemgetter(slice(count * size, None)), entries))
-        return lax.fori_loop(0, count, add_chunk, total)
+        def in_chunks() -> Array:
+            rest = jax.tree.map(operator.itemgetter(slice(count * size, None)), entries)
+            return lax.fori_loop(0, count, add_chunk, add(total, *rest))
+
+        return lax.platform_dependent(cpu=in_chunks, default=lambda: add(total, *entries))

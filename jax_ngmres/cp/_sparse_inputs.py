@@ -26,20 +26,23 @@ def checked_sparse(tensor: Any, stored_only: bool) -> SparseTensor:
     coords, values, is_unique = _entries(tensor, stored_only)
     if len(values) == 0:
         coords, values = [np.zeros(1, int)] * len(shape), np.full(1, np.nan if stored_only else 0.0)
-    placed = values.sharding if isinstance(values, jax.Array) and not is_traced(values) else None
+    placed = values.sharding if not is_traced(values) and getattr(values, "committed", 0) else None
     is_known = all(
         not is_traced(x) and getattr(x, "is_fully_addressable", True) for x in (*coords, values)
     )
     xp: Any = np if is_known else jnp
-    coords, values = [xp.asarray(c) for c in coords], xp.asarray(values)
+    # A narrow index could not be compared with the length of its axis.
+    coords = [c.astype(np.int32) if c.dtype.itemsize < 4 else c for c in map(xp.asarray, coords)]
+    values = xp.asarray(values)
     if values.dtype.kind in "biu":
         values = values.astype(float)  # before adding, which could wrap
 
-    outside = xp.stack([(c < 0) | (c >= n) for c, n in zip(coords, shape, strict=True)]).any(axis=0)
-    padding = outside & (values == 0) & hasattr(tensor, "n_sparse")  # BCOO's own convention
+    beyond = xp.stack([c >= n for c, n in zip(coords, shape, strict=True)]).any(axis=0)
+    outside = beyond | xp.stack([c < 0 for c in coords]).any(axis=0)
+    padding = beyond & hasattr(tensor, "n_sparse")  # BCOO ignores these, whatever their data
     observed = ~outside & ~(xp.isnan(values) & stored_only)
     if is_known:
-        _refuse_faults(coords, values, outside & ~padding, shape, stored_only)
+        _refuse_faults(coords, np.where(padding, 0, values), outside & ~padding, shape, stored_only)
     values = xp.where(
         observed, values, xp.where(outside & ~padding, xp.nan, 0).astype(values.dtype)
     )
@@ -48,7 +51,7 @@ def checked_sparse(tensor: Any, stored_only: bool) -> SparseTensor:
         merge = _merged if is_known else _merged_under_jit
         coords, values, observed = merge(coords, values, observed, shape)
     entries = tuple(coords), values, observed if stored_only else None
-    if is_known and placed is not None and len(placed.device_set) > 1:
+    if is_known and placed is not None:
         entries = jax.device_put(entries, placed)
     return SparseTensor(*entries, shape)
 

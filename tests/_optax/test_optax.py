@@ -138,3 +138,17 @@ def test_states_are_small():
 def test_bad_arguments(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+def test_a_constraint_after_the_wrapper_holds_for_its_jumps_too():
+    opt = optax.chain(ng.with_ngmres(optax.sgd(0.01)), optax.keep_params_nonnegative())
+
+    def step(carry, _):
+        w, state = carry
+        updates, state = opt.update(2 * (w + 1), state, w)
+        return (w + updates, state), w + updates
+
+    w = jnp.full(2, 3.0)
+    _, path = jax.lax.scan(step, (w, opt.init(w)), length=200)
+    assert path.min() == 0 and not path[-1].any()
+    assert np.argmax(path[:, 0] == 0) < np.log(4) / -np.log(0.98)  # sooner than the plain descent

@@ -391,3 +391,9 @@ def test_a_fit_on_each_shard(shard):
 
     found = jax.jit(solve)(shard(np.exp(-rates[:, None] * t), "d"))
     np.testing.assert_allclose(found, rates, rtol=1e-10)
+
+
+def test_a_sparse_tensor_is_fitted_on_its_own_device():
+    device = jax.devices()[2]
+    tensor = jax.device_put(BCOO.fromdense(jnp.ones((2, 3, 4))), device)
+    assert ng.cp.decompose(tensor, 1, max_steps=1).weights.devices() == {device}

@@ -11,6 +11,7 @@ import numpy as np
 import optax
 import pytest
 from helpers import compilations, eps, rosenbrock
+from jax.experimental.sparse import BCOO
 from jax.extend.core import jaxprs_in_params
 from training import TRANSFORMS, start, stepper
 
@@ -155,6 +156,12 @@ def _cp(**options):
     return lambda x: ng.cp.decompose(x.reshape(600, 2, 2), 2, **options)
 
 
+def _sparse_cp(x):
+    coords = np.indices((40, 40, 30)).reshape(3, -1).T
+    tensor = BCOO((jnp.tile(x, 20), coords), shape=(40, 40, 30), unique_indices=True)
+    return ng.cp.decompose(tensor, 2)
+
+
 # None of these losses has a product of its own, so each one in the program is the library's.
 ENTRY_POINTS = {
     "fused": _minimizer(ng.methods.Fused()),
@@ -162,6 +169,12 @@ ENTRY_POINTS = {
     "lbfgs": _minimizer(LBFGS()),
     "ncg": _minimizer(NCG()),
     "accelerate": lambda x: ng.accelerate(jnp.cos, x, loss=rosenbrock),
+    "dense": lambda x: ng.minimize(rosenbrock, x[:50], method=ng.methods.Dense()),
+    "preconditioned": _minimizer(Fused(preconditioner=lambda v, x: v)),
+    "least_squares": lambda x: ng.least_squares(lambda p: jnp.sin(p[:, None] - x), x[:40]),
+    "root": lambda x: ng.root(jnp.sin, x[:40]),
+    "uncertainty": lambda x: ng.uncertainty(x[:40], neg_log_likelihood=rosenbrock),
+    "cp sparse": _sparse_cp,
     "cp": _cp(),
     "cp masked": _cp(mask=np.ones((1, 1, 1)), nonnegative=True, num_starts=2),
     "cp ngmres": _cp(method="ngmres"),
@@ -171,14 +184,53 @@ ENTRY_POINTS = {
 }
 
 
+CPU_ONLY = "_by_halves|in_chunks|lapack"
+
+
+def exported(function, x, platform):
+    """Its text, which names the functions that each operation came from."""
+    return jax.export.export(jax.jit(function), platforms=[platform])(x).mlir_module()
+
+
+@pytest.mark.slow
+def test_an_export_for_the_cpu_shows_those_choices():
+    found = re.findall(CPU_ONLY, exported(_sparse_cp, jnp.ones(2400), "cpu"))
+    assert {"_by_halves", "in_chunks"} <= set(found)
+
+
+LANES = {
+    "minimize": lambda x: ng.minimize(rosenbrock, x).params,
+    "least_squares": lambda x: ng.least_squares(jnp.sin, x).params,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solve", LANES.values(), ids=LANES)
+def test_only_a_cpu_solves_lanes_one_by_one(solve):
+    def is_batched(platform):  # then the loop's condition has a lane for each problem
+        return "tensor<37xi1>" in exported(jax.vmap(solve), jnp.ones((37, 3)), platform)
+
+    assert is_batched("cuda") and is_batched("tpu")
+    assert is_batched("cpu") == (jax.__version_info__ < (0, 12))
+
+
+@pytest.mark.slow
+def test_a_tpu_gets_no_lu_in_float64(x64):
+    def lu_types(platform):
+        text = exported(ENTRY_POINTS["accelerate"], jnp.ones(3), platform)
+        return set(re.findall(r"(?:LuDecomposition|getrf).*?x(f\d\d)>", text))
+
+    assert (lu_types("tpu"), lu_types("cuda")) == ({"f32"}, {"f64"})
+
+
 @pytest.mark.parametrize("name", ENTRY_POINTS)
 @pytest.mark.slow
-def test_lowers_for_cuda_and_tpu_at_highest_precision(name):
-    traced = jax.jit(ENTRY_POINTS[name]).trace(jnp.ones(2400))
+def test_exports_for_cuda_and_tpu_with_none_of_the_cpus_choices(name):
     for platform in ("cuda", "tpu"):
-        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        text = exported(ENTRY_POINTS[name], jnp.ones(2400), platform)
+        assert not re.search(CPU_ONLY, text)
         assert not re.search("callback|stablehlo.send|stablehlo.recv", text)
-        products = [line for line in text.splitlines() if "dot_general" in line]
+        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
         assert products
         assert [line for line in products if "[HIGHEST, HIGHEST]" not in line] == []
 

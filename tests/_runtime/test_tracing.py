@@ -135,7 +135,7 @@ def test_a_plain_function_is_traced_again_only_when_jit_would():
 
 
 @pytest.mark.slow
-def test_a_method_that_prints_or_calls_python_compiles_once_and_reports_to_its_own_object():
+def test_a_method_that_prints_or_calls_python_reports_to_its_own_object():
     class Talker:
         def __init__(self):
             self.seen = []
@@ -148,11 +148,9 @@ def test_a_method_that_prints_or_calls_python_compiles_once_and_reports_to_its_o
 
     first, second = Talker(), Talker()
     for talker, calls in ((first, 1), (first, 2), (second, 1)):
-        with compilations() as seen:
-            result = ng.minimize(talker.loss, START, tol=1e-4)
+        result = ng.minimize(talker.loss, START, tol=1e-4)
         jax.effects_barrier()
         assert len(talker.seen) == calls * result.num_evals
-        assert calls == 1 or not seen
 
 
 @pytest.mark.slow

@@ -149,7 +149,6 @@ def test_nothing_of_the_full_size_is_formed(mask):
 @pytest.mark.parametrize(
     ("coords", "value", "mask", "message"),
     [
-        ([0, 15, 0], 1.0, None, r"\(0, 15, 0\), out of range"),
         ([-1, 0, 0], 1.0, "stored", "out of range"),
         ([0, 0, 0], np.nan, None, 'mask="stored"'),
         ([0, 0, 0], 1.0, np.ones(SHAPE), 'None or "stored"'),
@@ -171,3 +170,17 @@ def test_completion_from_one_entry_in_a_thousand(dtype):
     fit = decompose(as_scipy(coords[1000:], values[1000:], shape), 3, mask="stored")
     assert fit.success
     np.testing.assert_allclose(fit.at(coords[:1000]), values[:1000], atol=1e-3)
+
+
+def test_bcoos_padding_counts_for_nothing_whatever_its_data_and_index_dtype():
+    coords = np.array([[1, 2, 3], [1, 15, 3], [127, 0, 0]], np.int8)
+    tensor = BCOO((jnp.array([2.0, np.nan, 1]), coords), shape=(300, 15, 4))
+    zeros = [jnp.zeros((n, 1)) for n in tensor.shape]
+    assert ng.cp.loss(zeros, tensor) == jax.jit(ng.cp.loss)(zeros, tensor) == 2.5
+
+
+def test_another_library_has_no_padding():
+    tensor = as_scipy(np.zeros((1, 3), int), np.ones(1), SHAPE)
+    tensor.coords[1][0] = 15
+    with pytest.raises(ValueError, match=r"\(0, 15, 0\), out of range"):
+        decompose(tensor, 1)

@@ -1,0 +1,62 @@
+"""Tells which of JAX's transformations a call is under."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from jax_ngmres._runtime import varying
+from jax_ngmres._trees.leaves import is_traced
+
+
+def is_deferred() -> bool:
+    """Whether we are being traced, as by the user's own `jit`, so that nothing runs yet."""
+    return is_traced(lax.iota(np.int32, 1))
+
+
+def is_debugged() -> bool:
+    """Whether users' functions are to run on real values, under `jax.disable_jit`."""
+    return jax.config.values["jax_disable_jit"] and not is_deferred()
+
+
+def is_differentiated(tree: Any) -> bool:
+    """Whether a derivative in some leaf is being taken now. A deferred call may get one later."""
+    seen, probe = [], jax.custom_jvp(lambda leaves: leaves)
+
+    @probe.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        seen.append(True)
+        return primals[0], tangents[0]
+
+    if leaves := _tracers(tree):
+        probe(leaves)
+    return bool(seen)
+
+
+def is_mapped(tree: Any) -> bool:
+    """Whether some leaf is under `vmap`, and not inside `shard_map`."""
+    if not (leaves := _tracers(tree)) or varying.is_manual():
+        return False
+    seen, probe = [], custom_vmap(lambda leaves: ())
+
+    @probe.def_vmap
+    def _(*_: Any) -> Any:
+        seen.append(True)
+        return (), ()
+
+    probe(lax.stop_gradient(leaves))
+    return bool(seen)
+
+
+def shapes_of(function: Callable[..., Any], *args: Any) -> Any:
+    """As `jax.eval_shape`, for a `function` that calls a user's."""
+    if not is_debugged():
+        return jax.eval_shape(function, *args)
+    return jax.eval_shape(lambda output: output, function(*args))
+
+
+def _tracers(tree: Any) -> list[Any]:
+    return list(filter(is_traced, jax.tree.leaves(tree)))
