@@ -20,6 +20,7 @@ SUITES = (
     "fixed_points",
     "tensors",
     "sparse_tensors",
+    "completion",
     "training",
 )
 

@@ -5,7 +5,7 @@ loss is then no worse than the plain iteration's limit. For the Gaussian mixture
 minimum will do that the plain iteration, nudged, stays in. NMF and Richardson-Lucy never come to
 rest: they are solved at the loss of 2000 plain steps, with no negative entry.
 
-SQUAREM is the best of its
+Anderson has the best of six windows from 3 to 100, for each problem. SQUAREM is the best of its
 three safeguards, and on BLP also of pyblp's. For multiplicative updates each peer also gets the
 best of three treatments of negative entries. `accelerate` has its defaults, and must go on to its
 own proof of convergence, which costs it a call more.
@@ -13,6 +13,7 @@ own proof of convergence, which costs it a call more.
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -24,14 +25,14 @@ import jax_ngmres as ng
 from benchmarks import fixed_point_peers as peers
 from benchmarks.common import geometric_mean, print_setting, print_table
 from benchmarks.iterations import ITERATIONS, Iteration
+from benchmarks.iterations_unseen import UNSEEN
 
 BUDGET, TOL = 6000, 1e-8
 REPAIRS = np.asarray, np.abs, lambda x: np.maximum(x, 1e-8)
 PEERS: dict[str, list[Callable[..., None]]] = {
     "plain": [peers.plain],
     "SQUAREM": [functools.partial(peers.squarem, slack) for slack in (None, 0.0, 1.0)],
-    "Anderson 5": [functools.partial(peers.anderson, 5)],
-    "Anderson 10": [functools.partial(peers.anderson, 10)],
+    "Anderson": [functools.partial(peers.anderson, window) for window in (3, 5, 10, 20, 50, 100)],
 }
 
 
@@ -63,7 +64,9 @@ class Judge:
         nudged = x * (1 + 1e-6 * np.sin(np.arange(x.size)))
         return bool(abs(self.loss(x) - self.limit(nudged)) <= self.slack)
 
-    def calls(self, solver: Callable[..., None], repair: Callable[[Any], Any]) -> float:
+    def calls(
+        self, solver: Callable[..., None], repair: Callable[[Any], Any], most: float
+    ) -> float:
         count, found = 0, np.inf
 
         def counted(x: np.ndarray) -> np.ndarray:
@@ -75,7 +78,7 @@ class Judge:
                 is_over = output.min() >= 0 and self.is_right(output)
             if is_over and self.is_right(output):
                 found = count
-            if is_over or count == BUDGET:
+            if is_over or count >= most:
                 raise Finished
             return output
 
@@ -105,27 +108,30 @@ class Judge:
 def peers_calls(judge: Judge, name: str) -> list[float]:
     own = {"SQUAREM": [peers.pyblps_squarem]} if name == "BLP" else {}
     repairs = REPAIRS[: None if judge.iteration.is_multiplicative else 1]
-    return [
-        min(judge.calls(run, repair) for run in [*runs, *own.get(peer, [])] for repair in repairs)
-        for peer, runs in PEERS.items()
-    ]
+
+    def fewest(runs: list[Callable[..., None]]) -> float:
+        best = np.inf
+        for run, repair in itertools.product(runs, repairs):
+            best = min(best, judge.calls(run, repair, min(best, BUDGET)))
+        return best
+
+    return [fewest([*runs, *own.get(peer, [])]) for peer, runs in PEERS.items()]
+
+
+def row(name: str, make: Callable[[], Iteration]) -> list[Any]:
+    with jax.enable_x64(True):
+        judge = Judge(make())
+        theirs, ours = peers_calls(judge, name), judge.ours(None)
+        with_loss = judge.ours(judge.iteration.loss) if judge.loss else ""
+    return [name, *theirs, ours, with_loss, ours / min(theirs[-1], BUDGET), ours / min(theirs)]
 
 
 def main(quick: bool, plots: bool) -> None:
     print_setting("dynamax", "pyblp")
-    ratios = []
-
-    def row(name: str) -> list[Any]:
-        with jax.enable_x64(True):
-            judge = Judge(ITERATIONS[name]())
-            theirs, ours = peers_calls(judge, name), judge.ours(None)
-            with_loss = judge.ours(judge.iteration.loss) if judge.loss else ours
-        ratios.append(np.array([ours, with_loss]) / min(*theirs, BUDGET))
-        return [name, *theirs, ours, with_loss if judge.loss else "", ratios[-1][0]]
-
-    header = ["iteration", *PEERS, "`accelerate`", "with `loss`", "over the best peer"]
-    print_table(header, map(row, list(ITERATIONS)[:: 5 if quick else 1]))
-    for label, column in zip(("Without", "With"), np.transpose(ratios), strict=True):
-        print(
-            f"{label} `loss`: geometric mean {geometric_mean(column):.2f}, worst {max(column):.2f}"
-        )
+    header = [*PEERS, "`accelerate`", "with `loss`", "over Anderson", "over the best peer"]
+    for title, iterations in (("not tuned on", UNSEEN), ("tuned on", ITERATIONS)):
+        rows = [row(*item) for item in list(iterations.items())[:: 5 if quick else 1]]
+        ratios = np.array([row[-2:] for row in rows]).T
+        summaries = {"geometric mean": geometric_mean, "median": np.median, "worst": max}
+        rows += [[name, *[""] * 5, *map(summary, ratios)] for name, summary in summaries.items()]
+        print_table([title, *header], rows)

@@ -15,9 +15,6 @@ from typing import Any
 import jax
 import numpy as np
 import pyttb
-import tensorly as tl
-from tensorly import datasets
-from tensorly.decomposition import parafac
 
 import jax_ngmres as ng
 from benchmarks.common import best_time, print_setting, print_table, timed
@@ -87,26 +84,6 @@ def sweep_times(quick: bool) -> Iterator[list[Any]]:
         yield [f"{tensor.nnz:,}", (long - short) / 10, 1e9 * (long - short) / 10 / tensor.nnz]
 
 
-def completion(quick: bool) -> Iterator[list[Any]]:
-    """Medians over five masks, of the relative error on the hidden entries."""
-    tensor = np.asarray(datasets.load_covid19_serology().tensor, float)
-    for share in (0.5,) if quick else (0.5, 0.8, 0.9):
-        errors = []
-        for seed in range(5):
-            seen = np.random.default_rng(seed).random(tensor.shape) > share
-            models = (
-                ng.cp.decompose(tensor, 3, mask=seen).to_tensor(),
-                ng.cp.decompose(tensor, 3, mask=seen, ridge=1e-2).to_tensor(),
-                *(
-                    tl.cp_to_tensor(parafac(tensor * seen, 3, n, mask=seen, tol=1e-8))
-                    for n in (100, 1000)
-                ),
-            )
-            size = np.linalg.norm(tensor[~seen])
-            errors.append([np.linalg.norm((model - tensor)[~seen]) / size for model in models])
-        yield [f"{share:.0%}", *np.median(errors, axis=0)]
-
-
 def main(quick: bool, plots: bool) -> None:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
@@ -122,5 +99,3 @@ def main(quick: bool, plots: bool) -> None:
     rows = ([name, *against_pyttb(tensor)] for name, tensor in tensors)
     print_table([*header, "with compiling, s", "speed-up"], rows)
     print_table(["entries", "a sweep, s", "for each entry, ns"], sweep_times(quick))
-    header = ["hidden", "ours", "`ridge=1e-2`", "TensorLy", "TensorLy, 1000 sweeps"]
-    print_table(header, completion(quick))

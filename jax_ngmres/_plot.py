@@ -34,7 +34,7 @@ def plot(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> problem = ng.problems.get("A", n=10)
         >>> result = ng.minimize(problem.loss, problem.start(), history=True)
         >>> ax = ng.plot({"Fused": result}, f_star=problem.f_star)

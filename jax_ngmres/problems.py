@@ -26,7 +26,7 @@ _PENALTY = 1e-5
 class Problem:
     """A loss of `n` unknowns, with its least value `f_star`. Made by `get`.
 
-    Example:
+    Examples:
         >>> problem = ng.problems.get("A", n=3)
         >>> float(problem.loss(jnp.ones(3))), problem.f_star, problem.start(seed=1).shape
         (1.0, 1.0, (3,))
@@ -51,7 +51,7 @@ def get(name: str, n: int = 100, *, seed: int = 0) -> Problem:
         n: The number of unknowns; even for "D".
         seed: Chooses the rotation of "C".
 
-    Example:
+    Examples:
         >>> problem = ng.problems.get("B", n=10)
         >>> result = ng.minimize(problem.loss, problem.start(seed=0))
         >>> bool(abs(result.value - problem.f_star) < 1e-6)
@@ -83,7 +83,7 @@ def collinear_tensor(
     Returns:
         The tensor, and starting factors uniform in [0, 1].
 
-    Example:
+    Examples:
         >>> tensor, start = ng.problems.collinear_tensor(size=10)
         >>> tensor.shape, start[0].shape
         ((10, 10, 10), (10, 3))

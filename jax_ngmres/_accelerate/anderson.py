@@ -4,6 +4,7 @@ A `Point` here is an output x of the step, with the residual x − (the input th
 """
 
 import dataclasses
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,10 +22,23 @@ from jax_ngmres._window import flow
 from jax_ngmres._window.least_squares import Window
 from jax_ngmres.methods._method import Step
 
-# What to try next. Each rejection moves one down the list, as far as RESTART: a plain step, which
-# forgets the older half of the window. LIFT is the first stage of VERIFY. Numbers past the end
-# count down the plain steps of a warm-up.
-LIFT, RECOMBINE, RETRY, RESTART, VERIFY = range(-1, 4)
+
+class Next(enum.IntEnum):
+    """What to try. The numbers are stored."""
+
+    LIFT = -1  # entries that may be stuck near zero; if there are none, as PLAIN
+    RECOMBINE = 0
+    RETRY = 1  # after a rejection
+    RESTART = 2  # after two: a plain step, which forgets the older half of the window
+    PLAIN = 3  # the only kind of step whose residual can prove convergence
+
+
+class Advice(NamedTuple):
+    """From the stopping rule."""
+
+    seems_at_rest: Array
+    wants_plain_step: Array
+
 
 Apply = Callable[[Vector, PyTree], Point]
 
@@ -33,7 +47,7 @@ class AndersonMemory(NamedTuple):
     window: Window
     momentum: Vector  # the sum of the accepted moves
     positive: Array  # for each leaf, whether no output has had a negative entry
-    plan: Array
+    plan: Array  # a `Next`
     pace: Any = None  # the default is for pickles of format 1
 
 
@@ -45,29 +59,37 @@ class Anderson:
     window: int
     has_loss: bool
     keep_positive: bool
-    warm_up: int
     _monotone: bool
 
     def _init(self, objective: Objective, point: Point) -> AndersonMemory:
         positive = signs_of(objective.layout, point.x) & self.keep_positive
-        window, plan = flow.empty(point.x, self.window), jnp.int32(VERIFY + self.warm_up)
+        window, plan = flow.empty(point.x, self.window), jnp.int32(Next.PLAIN.value)
         return AndersonMemory(window, vec.zeros_like(point.x), positive, plan, Pace.at(point))
 
     def _resume(self, point: Point, memory: AndersonMemory) -> AndersonMemory:
         return memory
 
+    def _advised(self, memory: AndersonMemory, advice: Advice) -> AndersonMemory:
+        plan = jnp.where(advice.wants_plain_step, Next.PLAIN.value, memory.plan)
+        return memory._replace(
+            plan=jnp.where(advice.seems_at_rest & (plan != Next.PLAIN.value), Next.LIFT.value, plan)
+        )
+
     def _step(
         self, objective: Objective, old: Point, memory: AndersonMemory, budget: Array
     ) -> Step:
         (window, momentum, positive, plan, pace), layout = memory, objective.layout
-        recombines, lifts = (plan == RECOMBINE) | (plan == RETRY), jnp.bool_(False)
+        recombines, lifts = (
+            (plan == Next.RECOMBINE.value) | (plan == Next.RETRY.value),
+            jnp.bool_(False),
+        )
         move, horizon = flow.extrapolation(
             window, old.residual, pace.horizon, pace.farthest, recombines
         )
         z, pace = vec.add(old.x, move), pace._replace(horizon=horizon)
         if self.keep_positive:
             sprouts = Sprouts.of(layout, old, positive)
-            lifts = (plan == LIFT) & sprouts.exist
+            lifts = (plan == Next.LIFT.value) & sprouts.exist
             z = vec.select(
                 lifts, vec.add(old.x, sprouts.lift), reflected(layout, old.x, z, positive)
             )
@@ -84,8 +106,14 @@ class Anderson:
         accept = new.finite & (plain | better)
 
         # A rejected trial still teaches the window something about the step.
-        window = window._replace(size=window.size >> (plan == RESTART)).cleared(lifts & accept)
-        fallback = jnp.where(lifts, VERIFY, jnp.minimum(plan + 1, RESTART))
+        window = window._replace(size=window.size >> (plan == Next.RESTART.value)).cleared(
+            lifts & accept
+        )
+        fallback = jnp.where(
+            lifts,
+            Next.PLAIN.value,
+            jnp.where(plan == Next.RECOMBINE.value, Next.RETRY.value, Next.RESTART.value),
+        )
         point = vec.select(accept, new, old)
         momentum = vec.select(accept, vec.add(momentum, difference), momentum)
         further = vec.norm(momentum) > 1.01 * pace.farthest
@@ -94,23 +122,26 @@ class Anderson:
             flow.extended(window, difference, change),
             momentum,
             positive & signs_of(layout, point.x) if self.keep_positive else positive,
-            jnp.where(plan > VERIFY, plan - 1, jnp.where(accept, RECOMBINE, fallback)),
+            jnp.where(accept, Next.RECOMBINE.value, fallback).astype(jnp.int32),
             pace.after(trial, accept, ~recombines, noise),
         )
         length = jnp.where(plain, 0, 1).astype(point.error.dtype)
-        outcome = accept, plan == RESTART, plain & ~accept
+        outcome = accept, plan == Next.RESTART.value, plain & ~accept
         return Step(point, memory, jnp.int32(1), length, *outcome, got_further=further)
 
 
 @dataclasses.dataclass(frozen=True)
 class Plain:
-    """The iteration as it is."""
+    """The iteration as it is, for a step that always lowers its loss."""
 
     apply: Apply
-    _monotone: bool
+    _monotone = True
 
     def _init(self, objective: Objective, point: Point) -> None:
         return None
+
+    def _advised(self, memory: None, advice: Advice) -> None:
+        return memory
 
     def _resume(self, point: Point, memory: None) -> None:
         return memory

@@ -45,14 +45,14 @@ def accelerate(
 ) -> Result:
     """Runs `params = step(params, *args)` to its fixed point in fewer calls.
 
-    No gradient is taken. The result is always an output of `step`, so it keeps whatever
-    constraints `step` enforces.
+    No gradient is taken. The result is an output of `step`, so it keeps whatever constraints
+    `step` enforces, unless the step overshoots so far that it had to be damped.
 
     Args:
         step: One sweep of EM, ALS or any other iteration, returning a tree like `params`.
         params: The start: any pytree. Integer arrays in it are carried along unextrapolated.
-        loss: `loss(params, *args)`, the scalar that `step` lowers. An extrapolation is then
-            kept only if the loss does not rise.
+        loss: `loss(params, *args)`, the scalar that `step` lowers. While plain steps never
+            raise it, no extrapolation that does is kept.
         args: Further arguments of both functions.
         has_loss: Whether `step` returns `(new_params, loss_at_params)`, as an E-step can.
         numpy: Whether the functions are plain NumPy code. They then run in float64, on your
@@ -71,7 +71,7 @@ def accelerate(
     Returns:
         A `Result`, in which `num_evals` counts calls of `step` and `num_loss_evals` of `loss`.
 
-    Example:
+    Examples:
         >>> rates = jnp.array([0.9, 0.99, 0.999])
         >>> result = ng.accelerate(lambda x: rates * x + (1 - rates), jnp.zeros(3))
         >>> bool(result.success), result.params.round(2).tolist(), bool(result.num_evals < 100)

@@ -1,17 +1,17 @@
-"""Assembles a fixed-point solve from checked arguments, for `accelerate` and `cp.decompose`."""
+"""Assembles a fixed-point solve from checked arguments."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_ngmres._accelerate import traced_step
-from jax_ngmres._accelerate.anderson import Anderson, AndersonMemory, Apply, Plain
-from jax_ngmres._accelerate.damping import Damped, damped
+from jax_ngmres._accelerate.anderson import Anderson, AndersonMemory
+from jax_ngmres._accelerate.damping import Damped, DampedMemory, damped
 from jax_ngmres._accelerate.infinities import finite_part, infinities_of, with_infinities
 from jax_ngmres._accelerate.pace import Pace
+from jax_ngmres._accelerate.result import FixedPointResult
 from jax_ngmres._accelerate.stopping import SmallResidual
 from jax_ngmres._accelerate.traced_step import Inputs
 from jax_ngmres._problem.objective import Objective
@@ -23,7 +23,6 @@ from jax_ngmres._solve import resume
 from jax_ngmres._solve.derivatives import with_implicit_derivatives
 from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.result import Asked, Result
-from jax_ngmres._solve.rule import Rule
 from jax_ngmres._solve.state import Run, State
 from jax_ngmres._solve.status import Status
 from jax_ngmres._solve.steps import Stepper, solve_by_steps, start
@@ -41,12 +40,8 @@ _SPARE_PAIRS = 5  # beyond one for each unknown, since some add nothing new
 class Iteration(NamedTuple):
     advance: Closed  # from `trace_step`
     value: Closed | None  # the loss alone, if there is one; needed only to resume
-    window: int | None = None  # 0 for the plain iteration
+    window: int | None = None
     loss_is_of_input: bool = False
-    is_ours: bool = False  # so it lowers its loss, and needs no care at zero or infinity
-    warm_up: int = 0
-    noise_level: float | None = None  # see `SmallResidual`
-    least_value: float | None = None
 
 
 def default_window(size: int) -> int:
@@ -61,7 +56,6 @@ def find_fixed_point(
     options: Options,
     packed: bool = True,
     stored: State | None = None,
-    watched: Callable[[SmallResidual, Stepper], Rule] = lambda rule, _: rule,
 ) -> Result:
     if stored is not None and not isinstance(stored.memory, AndersonMemory):
         raise ValueError("`state` must come from `accelerate`. Leave it out to start afresh.")
@@ -69,7 +63,7 @@ def find_fixed_point(
     carried, skeleton = split(layout.others(params))
     (program, captured), first = iteration.advance, lax.stop_gradient(layout.pack(params))
     evaluate, loss = functools.partial(traced_step.evaluate, program, layout), program.output[2]
-    infinities = () if iteration.is_ours else infinities_of(first)
+    infinities = infinities_of(first)
     stored, tol = lax.stop_gradient((stored, tol))
     x = resume.starting_vector(finite_part(first, infinities), stored)
 
@@ -79,21 +73,26 @@ def find_fixed_point(
     has_loss, value_dtype = loss is not None, layout.dtype if loss is None else loss.dtype
     objective = Objective(layout, layout.value_eps(value_dtype), Scales.blank(), params)
     objective = objective._replace(shown=lambda x: with_infinities(x, infinities))
-    method = _stepper(iteration, apply, x, has_loss, stored)
-    state = _first_state(iteration, objective, method, x, apply(x, carried), stored)
+    window = default_window(vec.size(x)) if stored is None else len(stored.memory.window.scales)
+    anderson = Anderson(apply, iteration.window or window, has_loss, True, _monotone=False)
+    method = Damped(anderson, x)
+    state = _first_state(iteration, objective, anderson, x, apply(x, carried), stored)
+    state = state._replace(memory=DampedMemory.of(state.memory))
     lags = iteration.loss_is_of_input
-    rule = SmallResidual(tol, has_loss and not lags, iteration.noise_level, iteration.least_value)
+    size = vec.largest(x) if stored is None else stored.records.scales.size
+    rule = SmallResidual(tol, has_loss and not lags, size)
     budgets = options._replace(max_evals=options.max_evals - 1) if lags else options
-    run = solve_by_steps(objective, method, watched(rule, method), state, budgets)
+    run = solve_by_steps(objective, method, rule, state, budgets)
+    run = run._replace(state=run.state._replace(memory=run.state.memory.inner))
 
-    answer, num_evals = run.answer if iteration.is_ours else _best(run, has_loss), run.num_evals
+    answer, num_evals = _best(run, has_loss), run.num_evals
     if lags:  # its loss is known only if it has been an input, as in the last step of a success
         wanted = ~run.met_tolerance & state.point.finite & (num_evals < options.max_evals)
         value = once_if(wanted, lambda _: apply(answer.x, answer.aux).value, answer.value)
         answer, num_evals = answer._replace(value=value), num_evals + wanted
     inputs, sizes = Inputs(answer.aux, infinities, captured), vec.each(jnp.abs, answer.x)
     answer = with_implicit_derivatives(evaluate, inputs, answer, run.met_tolerance, sizes, False)
-    return Result(
+    return FixedPointResult(
         params=layout.unpack(objective.shown(answer.x), skeleton.fill(answer.aux)),
         value=answer.value.astype(value_dtype),
         grad=None,
@@ -104,22 +103,9 @@ def find_fixed_point(
         num_loss_evals=(num_evals + (iteration.value is not None)) * (has_loss and not lags),
         history=run.history,
         state=run.state,
-        _fixed_point=True,
         _levelled=run.levelled,
-        _asked=Asked(tol is not None, options.loss_tol is not None),
+        _asked=Asked(tol is not None, options.loss_tol is not None, subject="fixed point"),
     )
-
-
-def _stepper(
-    iteration: Iteration, apply: Apply, x: Vector, has_loss: bool, stored: State | None
-) -> Stepper:
-    window, is_ours = iteration.window, iteration.is_ours
-    if window == 0:
-        return Plain(apply, is_ours)
-    if window is None:
-        window = default_window(vec.size(x)) if stored is None else len(stored.memory.window.scales)
-    method = Anderson(apply, window, has_loss, not is_ours, iteration.warm_up, is_ours)
-    return method if is_ours else Damped(method, x)
 
 
 def _first_state(

@@ -1,13 +1,14 @@
 """When `accelerate` stops, and whether that is a success."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jax_ngmres._accelerate.anderson import LIFT, VERIFY, AndersonMemory
+from jax_ngmres._accelerate.anderson import Advice
 from jax_ngmres._problem.objective import Objective
-from jax_ngmres._problem.point import Point
+from jax_ngmres._problem.point import Point, Scales
 from jax_ngmres._runtime.loops import cond
 from jax_ngmres._solve.rule import Rule, Verdict, first_status
 from jax_ngmres._solve.state import Records
@@ -19,7 +20,19 @@ _PATIENCE = 30  # attempts without a record, after which a solve is idle
 _LAST_PATIENCE = 5 * _PATIENCE  # a plateau can be long
 _CHECK_EVERY = 8  # attempts, while idle, so that there are plain steps to judge by
 _CLEAR = 100  # times smaller, or larger, is beyond doubt
-_NEGLIGIBLE = 1e-6  # as a share of the loss, for the square of a residual
+
+
+class Reading(NamedTuple):
+    """What one attempt has shown."""
+
+    old: Point
+    new: Point
+    eps: float
+    relative: Array  # the residual, entry by entry
+    is_plain: Array  # the step was the iteration's own
+    is_idle: Array
+    is_noise: Array  # the residual is small, and points anywhere
+    meets_tolerance: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,12 +41,18 @@ class SmallResidual(Rule):
 
     tol: Array | None
     value_is_of_output: bool
-    noise_level: float | None  # the relative residual that the step's rounding may leave
-    least_value: float | None  # a loss that cannot be bettered
-    noise_is_rest: Array | None = None  # if false, a residual that is all noise is no success
+    start_size: Array  # its largest entry. The iterates' own may be one that they blew up to
 
     def holds_at_start(self, error: Array) -> Array:
         return jnp.bool_(False)  # the first residual is the start's, not its output's
+
+    def most_noise(self, eps: float) -> float:
+        """The largest relative residual that is put down to the step's rounding."""
+        return max(_tolerance(eps), min(_CLEAR * _tolerance(eps), 1e-4))
+
+    def is_at_rest(self, seen: Reading) -> Array:
+        """By default, with no `tol`."""
+        return seen.meets_tolerance | seen.is_noise
 
     def judge(
         self, objective: Objective, old: Point, step: Step, records: Records, budget: Array
@@ -46,22 +65,16 @@ class SmallResidual(Rule):
         is_idle = records.out_of_patience(_PATIENCE)
         # On a plateau the residual may grow for long, but unlike noise it keeps its direction.
         wanders = is_plain & cond(is_idle, lambda: _turns(old, new), lambda: is_idle)
-        relative = _relative_residual(step, records, eps)
-        is_noise = wanders & (relative <= max(_most_noise(eps), self.noise_level or 0))
-        if self.tol is None:
-            # A residual that was always this small may just be a very short step.
-            has_fallen = new.error <= (1 / _CLEAR) * records.greatest_error
-            is_small = relative <= jnp.where(has_fallen | is_idle, _tolerance(eps), eps)
-            if self.least_value is not None:
-                # After a plain step it is the point before that would be returned.
-                value = jnp.where(is_plain, old.value, new.value)
-                # Near an exact fit, a small residual can still be most of what is left.
-                is_small &= relative**2 <= _NEGLIGIBLE * value
-                is_small |= value <= self.least_value
-                is_small |= _fits_to_rounding(value, new.value, is_idle, eps)
-            is_small |= is_noise if self.noise_is_rest is None else is_noise & self.noise_is_rest
-        else:
-            is_small = new.error <= self.tol
+        size, first_size = vec.largest(new.x), jnp.maximum(self.start_size, records.first_size)
+        scales = records.scales._replace(size=jnp.maximum(self.start_size, size))
+        relative = _relative_residual(objective, new, scales)
+        # A residual that has never fallen may be a very short step, or small only beside a far x.
+        has_fallen = new.error <= (1 / _CLEAR) * records.greatest_error
+        relative = jnp.where(has_fallen | (size <= _CLEAR * first_size), relative, jnp.inf)
+        is_noise = wanders & (relative <= self.most_noise(eps))
+        is_within = relative <= jnp.where(has_fallen | is_idle, _tolerance(eps), eps)
+        seen = Reading(old, new, eps, relative, is_plain, is_idle, is_noise, is_within)
+        is_small = self.is_at_rest(seen) if self.tol is None else new.error <= self.tol
 
         converged = is_small & is_plain
         status = first_status(
@@ -78,19 +91,8 @@ class SmallResidual(Rule):
         step = step._replace(
             point=vec.select(converged, measured, new), moved=step.moved & ~converged
         )
-        if isinstance(step.memory, AndersonMemory):
-            # Only a plain step's residual can prove convergence.
-            is_due = is_idle & (records.attempts % _CHECK_EVERY == 0)
-            plan = jnp.where(is_due, VERIFY, step.memory.plan)
-            plan = jnp.where(is_small & (plan != VERIFY), LIFT, plan)
-            step = step._replace(memory=step.memory._replace(plan=plan))
-        return Verdict(status, step, records)
-
-
-def _fits_to_rounding(value: Array, next_value: Array, is_idle: Array, eps: float) -> Array:
-    """Spare components of an exact fit wander for ever. Only rounding lets a sweep raise a loss."""
-    floor = _most_noise(eps) ** 2 / 2
-    return (is_idle & (value <= floor)) | ((value < next_value) & (next_value <= floor))
+        is_due = is_idle & (records.attempts % _CHECK_EVERY == 0)
+        return Verdict(status, step, records, Advice(is_small, wants_plain_step=is_due))
 
 
 def _tolerance(eps: float) -> float:
@@ -98,17 +100,12 @@ def _tolerance(eps: float) -> float:
     return max(eps, min(8 * eps, 1e-6), 1e-10)
 
 
-def _most_noise(eps: float) -> float:
-    """The largest relative residual that is put down to the step's rounding."""
-    return max(_tolerance(eps), min(_CLEAR * _tolerance(eps), 1e-4))
-
-
-def _relative_residual(step: Step, records: Records, eps: float) -> Array:
-    """Of the user's own step, as far as damping has left it digits."""
-    relative = records.scales.relative(step.point.residual, step.point.x)
-    if not isinstance(step.memory, AndersonMemory):
-        return relative
-    return relative / jnp.maximum(step.memory.pace.share, min(_CLEAR * eps / _tolerance(eps), 1))
+def _relative_residual(objective: Objective, point: Point, scales: Scales) -> Array:
+    """Of the user's own step, whose size is `error`, as far as damping has left it digits."""
+    eps, taken = objective.layout.eps, objective.layout.largest(point.residual)
+    share = jnp.where(taken < point.error, taken / point.error, 1)
+    relative = scales.relative(point.residual, point.x)
+    return relative / jnp.maximum(share, min(_CLEAR * eps / _tolerance(eps), 1))
 
 
 def _is_lost_in_rounding(records: Records, eps: float) -> Array:

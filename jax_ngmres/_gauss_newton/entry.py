@@ -72,7 +72,7 @@ def least_squares(
         ValueError: If the residuals are not finite at the start. Under `jit` or `vmap` that is the
             status `NON_FINITE`.
 
-    Example:
+    Examples:
         >>> def residuals(p, t, y):
         ...     return p["height"] * jnp.exp(-p["rate"] * t) - y
         >>> t = jnp.linspace(0, 2, 20)
@@ -150,7 +150,7 @@ def root(
         ValueError: If F is not finite at the start. Under `jit` or `vmap` that is the status
             `NON_FINITE`.
 
-    Example:
+    Examples:
         >>> def circle_meets_line(p):
         ...     return p[0] ** 2 + p[1] ** 2 - 4, p[0] - p[1]
         >>> result = ng.root(circle_meets_line, jnp.array([1.0, 2.0]))

@@ -90,7 +90,7 @@ def minimize(
     Returns:
         A `Result`. Numerical trouble raises nothing: check `result.success`.
 
-    Example:
+    Examples:
         >>> def loss(params, x, y):
         ...     return jnp.mean((params["slope"] * x + params["offset"] - y) ** 2)
         >>> x = jnp.arange(5.0)

@@ -24,12 +24,14 @@ from jax_ngmres.methods._turn import Plan, take_turn
 
 T = TypeVar("T")
 
-_NUDGES = 3  # to one side, to the other, and away from zero
+_PERTURBATIONS = 3  # to one side, to the other, and away from zero
 _MOST_DIRECTIONS = 12  # spans a fitted model; a larger problem gets a lower bound on its gain
 _MOST_NUMBERS = 2**17  # in the stored directions, so that a large problem needs no more memory
 _CLEAR = 100  # times its rounding error, a quantity is known to two digits
-_LONGEST_NUDGE = 1e-3  # of an entry: too short to climb off exp(−x), which underflows by x = 750
-_LONGEST_NOISY_NUDGE = 1e-2  # such a slope sinks into noise ten times sooner
+_LONGEST_PERTURBATION = (
+    1e-3  # of an entry: too short to climb off exp(−x), which underflows by x = 750
+)
+_LONGEST_NOISY_PERTURBATION = 1e-2  # such a slope sinks into noise ten times sooner
 
 
 class Floor(NamedTuple):
@@ -49,7 +51,7 @@ class Findings(NamedTuple):
     made: Array  # how many
     noise: Array  # of the loss, or what moving the parameters by `tolerance` would cause
     gain: Array  # the most that a Newton step along one direction would lower the loss
-    steepness: Array  # each gradient entry over its change in a nudge: the mean square
+    steepness: Array  # each gradient entry over its change in a perturbation: the mean square
     recedes: Array  # away from zero, the loss shows no sign of turning up
 
     @classmethod
@@ -72,14 +74,14 @@ def num_probes(objective: Objective) -> int:
     """Steps that a preconditioner has brought to rest leave little for the directions to find."""
     layout = objective.layout
     count = num_stored(layout) if spans(layout) or objective.precondition is None else 0
-    return _NUDGES + min(layout.size, max(count, 2))
+    return _PERTURBATIONS + min(layout.size, max(count, 2))
 
 
 class Probe(NamedTuple):
     """The next look around a point, for a turn of `Fused`. Held entries stay where they are.
 
-    The nudges find the curvature of each entry. In those units, conjugate directions take the
-    steep walls out one by one, until what is left is the slope along a valley's floor.
+    The perturbations find the curvature of each entry. In those units, conjugate directions take
+    the steep walls out one by one, until what is left is the slope along a valley's floor.
     """
 
     centre: Point  # with no value, error or aux
@@ -98,15 +100,17 @@ class Probe(NamedTuple):
 
     @property
     def keeps_pair(self) -> Array:
-        return self.findings.made >= _NUDGES
+        return self.findings.made >= _PERTURBATIONS
 
     def move(
         self, objective: Objective, direction: Vector, diagonal: Vector
     ) -> tuple[Vector, Array]:
         lengths, index = self._lengths(objective, diagonal)[1], self.findings.made
-        nudge = vec.each(lambda length, x: length * _pattern(x, index), lengths, self.centre.x)
+        perturbation = vec.each(
+            lambda length, x: length * _pattern(x, index), lengths, self.centre.x
+        )
         multiple = _longest_multiple(direction, lengths)
-        return vec.select(self.keeps_pair, vec.scale(multiple, direction), nudge), multiple
+        return vec.select(self.keeps_pair, vec.scale(multiple, direction), perturbation), multiple
 
     def measure(
         self, objective: Objective, pair: Pair, diagonal: Vector, seen: tuple[Array, Array, Array]
@@ -127,7 +131,7 @@ class Probe(NamedTuple):
         # span, the sign of such walls is a fall from far above them.
         is_lost = abs(curvature) < _CLEAR * layout.eps * walls
         if not spans(layout):
-            is_lost |= (found.made == _NUDGES) & (self.fall * layout.eps > _CLEAR * walls)
+            is_lost |= (found.made == _PERTURBATIONS) & (self.fall * layout.eps > _CLEAR * walls)
         gain = _gain(self.loss, slope, curvature, is_lost, noise, layout.eps)
         gain = jnp.where(gain > found.gain, gain, found.gain)  # and not if it is NaN
 
@@ -148,7 +152,9 @@ class Probe(NamedTuple):
         """
         layout, box, (made, noise, *_) = objective.layout, objective.box, self.findings
         share = jnp.sqrt(noise / (self.loss + self.fall + jnp.finfo(layout.dtype).tiny))
-        longest = jnp.where(made == 0, 0, jnp.clip(share, _LONGEST_NUDGE, _LONGEST_NOISY_NUDGE))
+        longest = jnp.where(
+            made == 0, 0, jnp.clip(share, _LONGEST_PERTURBATION, _LONGEST_NOISY_PERTURBATION)
+        )
 
         def lengthen(length: Array, inverse_curvature: Array, x: Array) -> Array:
             felt = jnp.sqrt(_CLEAR * noise) * jnp.sqrt(inverse_curvature)
@@ -159,13 +165,13 @@ class Probe(NamedTuple):
         return least, lengths if box is None else vec.without(box.held(self.centre), lengths)
 
     def _curvatures(self, objective: Objective, y: Vector, known: Vector) -> tuple[Vector, Vector]:
-        """The inverse curvatures after a nudge, and each gradient entry over its change."""
+        """The inverse curvatures after a perturbation, and each gradient entry over its change."""
         limits, box = jnp.finfo(objective.layout.dtype), objective.box
         (made, noise, *_), grad = self.findings, objective.projected(self.centre).grad
         least, lengths = self._lengths(objective, known)
 
         def change(y: Array, g: Array, least: Array, old: Array) -> Array:
-            """The largest so far, since in one nudge the other entries' effects may cancel."""
+            """The largest so far, since in any one the other entries' effects may cancel."""
             before = jnp.where(made == 0, 0, least / old)
             return jnp.maximum(jnp.maximum(abs(y), abs(g)), before + limits.tiny)
 
@@ -238,6 +244,6 @@ def num_stored(layout: Layout) -> int:
 
 
 def _pattern(x: Array, index: Array) -> Array:
-    """The multiple of its length by which each entry moves in nudge `index`."""
+    """The multiple of its length by which each entry moves in perturbation `index`."""
     irregular = (1 - 2 * index).astype(x.dtype) * vec.scrambled(x, seed=index >> 1)
-    return vec.select(index == _NUDGES - 1, 1 - 2 * (x < 0).astype(x.dtype), irregular)
+    return vec.select(index == _PERTURBATIONS - 1, 1 - 2 * (x < 0).astype(x.dtype), irregular)

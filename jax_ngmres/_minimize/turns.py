@@ -87,7 +87,7 @@ def _judged(
 ) -> tuple[Run, Step]:
     """The run after a turn. The rule sees the start, each accepted trial and each failure."""
     (old, _, _, records), new = run.state, turn.step.point
-    status, step, after = rule.judge(objective, old, turn.step, records, budget)
+    status, step, after, _ = rule.judge(objective, old, turn.step, records, budget)
     status = jnp.where(turn.is_attempt, status, RUNNING)
     records, point = vec.select(turn.is_attempt, (after, step.point), (records, new))
 

@@ -51,7 +51,7 @@ def ngmres(
         method: An object from `jax_ngmres.methods`, such as `Fused(window=10)` or `Classic()`.
         bounds: `(lower, upper)`, as for `minimize`. `optax.apply_updates` lands inside them.
 
-    Example:
+    Examples:
         >>> loss = lambda x: jnp.sum(jnp.cosh(x - 1))
         >>> opt, params = ng.ngmres(), jnp.zeros(3)
         >>> @jax.jit

@@ -36,7 +36,8 @@ def with_ngmres(
 ) -> optax.GradientTransformationExtraArgs:
     """Speeds up an optax optimizer by extrapolating its path, when that path is smooth.
 
-    `every` updates of `inner` count as one step of `accelerate`. With `value_fn` passed to
+    Once in `every` updates it tries a jump, by Anderson's method on the recent path.
+    With `value_fn` passed to
     `update`, a jump is taken only if it lowers that loss. Without, the path must be straighter,
     and the jump is taken back if the next gradient shows that it overshot.
 
@@ -48,7 +49,7 @@ def with_ngmres(
         every: Updates between extrapolations.
         window: The number of past periods recombined.
 
-    Example:
+    Examples:
         >>> loss = lambda x: jnp.sum(jnp.array([1.0, 0.1]) * (x - 1) ** 2)
         >>> opt, params = ng.with_ngmres(optax.sgd(0.01)), jnp.zeros(2)
         >>> @jax.jit

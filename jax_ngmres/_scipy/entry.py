@@ -79,7 +79,7 @@ def scipy_method(
         An `OptimizeResult`, whose `status` is a `Status`, or 99 after a `StopIteration`. Its
         `hess_inv` is a `LinearOperator` with `todense()`.
 
-    Example:
+    Examples:
         >>> from scipy.optimize import minimize, rosen, rosen_der
         >>> result = minimize(rosen, [-1.2, 1.0], jac=rosen_der, method=ng.scipy_method)
         >>> result.success, result.x.round(6).tolist()

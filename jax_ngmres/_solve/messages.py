@@ -18,11 +18,6 @@ LEVELLED = (
     "Converged: the loss has levelled off, changing by less than `loss_tol` of itself over "
     "several steps. The parameters may still be moving."
 )
-RAISES_LOSS = (
-    " Note that `step` raises the loss, which was therefore little used. Check its sign: it is "
-    "to be minimised."
-)
-DAMPED = " Note that `step` overshoots, so only a share of each of its moves was taken."
 
 
 def message(status: Status, run: Circumstances) -> str:
@@ -147,9 +142,8 @@ def _of_a_tensor(run: Circumstances) -> dict[Status, str]:
             "start, hide missing entries with `mask`, and keep sparse coordinates in range."
         ),
         Status.DIVERGED: (
-            "The fit is degenerate: its components grow without end, cancelling each other or "
-            "swelling on the hidden entries, while the error hardly falls. Try a lower `rank`, a "
-            "`ridge` such as 1e-3, `nonnegative`, or more `num_starts`."
+            "The fit is degenerate: its components grow without end while the error hardly falls. "
+            "Try a lower `rank`, a `ridge` such as 1e-3, `nonnegative`, or more `num_starts`."
         ),
     }
 

@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
-from typing import Any, TypeVar, cast
+from typing import Any, ClassVar, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import GetAttrKey
 
 from jax_ngmres._solve.history import History
-from jax_ngmres._solve.messages import DAMPED, LEVELLED, RAISES_LOSS, Circumstances, message
+from jax_ngmres._solve.messages import LEVELLED, Circumstances, message
 from jax_ngmres._solve.status import Status
 from jax_ngmres._trees.leaves import PyTree, is_array, is_traced
 from jax_ngmres._trees.vector import largest
@@ -25,7 +25,7 @@ class Asked:
     has_tol: bool = dataclasses.field(default=True, compare=False)  # so it changes no structure
     has_loss_tol: bool = False
     suits_dense: bool = dataclasses.field(default=False, compare=False)
-    subject: str | None = None  # what was sought, if not a minimum or a fixed point
+    subject: str = "minimum"  # what was sought: see `messages`
 
 
 def as_pytree(cls: type[T]) -> type[T]:
@@ -41,11 +41,11 @@ def as_pytree(cls: type[T]) -> type[T]:
 
     def flatten(outcome: Any) -> tuple[list[Any], Any]:
         keyed = [(GetAttrKey(name), getattr(outcome, name)) for name in children(outcome._asked)]
-        return keyed, (outcome._fixed_point, outcome._asked)
+        return keyed, outcome._asked
 
-    def unflatten(static: Any, leaves: Any) -> Any:
-        fields = dict(zip(children(static[1]), leaves, strict=True))
-        return cast(Any, cls)(**fields, _fixed_point=static[0], _asked=static[1])
+    def unflatten(asked: Asked, leaves: Any) -> Any:
+        fields = dict(zip(children(asked), leaves, strict=True))
+        return cast(Any, cls)(**fields, _asked=asked)
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return cls
@@ -55,17 +55,20 @@ class Outcome:
     """Reads a `status` field."""
 
     status: Array
-    _fixed_point: bool
     _levelled: Array | None
     _asked: Asked
+    _can_resume: ClassVar[bool]
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """Older pickles mark a fixed point by a flag."""
+        if fields.pop("_fixed_point", False):
+            subject = "fixed point" if self._can_resume else "tensor"
+            fields["_asked"] = dataclasses.replace(fields.get("_asked", Asked()), subject=subject)
+        vars(self).update(fields)
 
     @property
     def _dtype(self) -> Any:
         raise NotImplementedError
-
-    @property
-    def _subject(self) -> str:
-        return self._asked.subject or ("fixed point" if self._fixed_point else "minimum")
 
     @property
     def success(self) -> Array:
@@ -78,12 +81,12 @@ class Outcome:
         if is_traced(self.status):
             raise TypeError("`message` is text: read it outside `jit`, or use `status` here.")
         run = Circumstances(
-            subject=self._subject,
+            subject=self._asked.subject,
             has_tol=self._asked.has_tol,
             has_loss_tol=self._asked.has_loss_tol,
             is_float64=self._dtype == np.float64,
             suits_dense=self._asked.suits_dense,
-            can_resume=hasattr(self, "state"),
+            can_resume=self._can_resume,
         )
         texts = np.array([message(status, run) for status in Status])[np.asarray(self.status)]
         texts = np.where(self._levelled is not None and self._levelled, LEVELLED, texts)
@@ -93,7 +96,7 @@ class Outcome:
     def _remarks(self) -> Any:
         return ""
 
-    def _describe(self, **fields: Any) -> str:
+    def _describe(self, title: str, **fields: Any) -> str:
         lines = {name: _summary(value) for name, value in fields.items()}
         status = _summary(self.status)
         if is_array(self.status) and not is_traced(self.status):
@@ -102,7 +105,7 @@ class Outcome:
             if self.status.ndim == 0:
                 status = f"{Status(codes[0]).name}. {self.message}"
         rows = (f"  {name:>14}: {text}" for name, text in {"status": status, **lines}.items())
-        return "\n".join([type(self).__name__, *rows])
+        return "\n".join([title, *rows])
 
 
 @as_pytree
@@ -122,7 +125,7 @@ class Result(Outcome):
         history: A `History` if one was asked for, else None.
         state: Pass it as `state` to resume.
 
-    Example:
+    Examples:
         >>> result = ng.minimize(lambda x: (x - 2) ** 2, 0.0)
         >>> bool(result.success), result.message
         (True, 'Converged: there is nothing left to gain.')
@@ -138,29 +141,22 @@ class Result(Outcome):
     num_loss_evals: Array
     history: History | None
     state: Any
-    _fixed_point: bool = False
     _levelled: Array | None = None  # whether `loss_tol` ended it, if one was given
     _asked: Asked = dataclasses.field(default=Asked())
+    _can_resume = True
 
     @property
     def _dtype(self) -> Any:
         return self.value.dtype
 
-    @property
-    def _remarks(self) -> Any:
-        pace = getattr(getattr(self.state, "memory", None), "pace", None)
-        if pace is None:
-            return ""
-        has_risen = (pace.rise > 0) & (self.value > self.state.records.scales.first_value)
-        return np.where(pace.share < 1, DAMPED, np.where(has_risen, RAISES_LOSS, ""))
+    def _details(self) -> dict[str, Any]:
+        is_one = isinstance(self.value, jax.Array) and self.value.ndim == 0
+        slopes = jax.tree.leaves(self.grad)
+        return {"max |grad|": largest(slopes)} if is_one and slopes else {}
 
     def __repr__(self) -> str:
         fields = {"value": self.value, "num_steps": self.num_steps, "num_evals": self.num_evals}
-        if self._fixed_point:
-            fields["num_loss_evals"] = self.num_loss_evals
-        elif isinstance(self.value, jax.Array) and self.value.ndim == 0:
-            fields["max |grad|"] = largest(jax.tree.leaves(self.grad))
-        return self._describe(**fields, params=self.params)
+        return self._describe("Result", **fields, **self._details(), params=self.params)
 
 
 def _summary(tree: PyTree) -> str:

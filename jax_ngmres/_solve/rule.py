@@ -17,6 +17,7 @@ class Verdict(NamedTuple):
     status: Array
     step: Step  # a rule may amend it
     records: Records
+    advice: Any = None  # for a method that takes it
 
 
 class Rule(abc.ABC):

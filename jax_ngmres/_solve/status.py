@@ -9,7 +9,7 @@ RUNNING, PAUSED, STARTING = -1, -2, -3
 class Status(enum.IntEnum):
     """Why a solve ended. Only `CONVERGED` is a success.
 
-    Example:
+    Examples:
         >>> result = ng.minimize(lambda x: (x - 2) ** 4, 0.0, max_steps=1)
         >>> ng.Status(int(result.status)).name
         'MAX_STEPS'

@@ -21,6 +21,7 @@ class Stepper(Protocol):
     def _monotone(self) -> bool: ...
     def _init(self, objective: Objective, point: Point) -> Any: ...
     def _resume(self, point: Point, memory: Any) -> Any: ...
+    def _advised(self, memory: Any, advice: Any) -> Any: ...
     def _step(self, objective: Objective, point: Point, memory: Any, budget: Array) -> Step: ...
 
 
@@ -37,11 +38,14 @@ def solve_by_steps(
         point, best, memory, records = run.state
         step = method._step(objective, point, memory, budget)
         judge = rule.knowing(run.memo).judge
-        status, step, records = judge(objective, point, step, records, budget - step.num_evals)
+        status, step, records, advice = judge(
+            objective, point, step, records, budget - step.num_evals
+        )
+        memory = step.memory if advice is None else method._advised(step.memory, advice)
         if best is not None:
             bar = jnp.minimum(best.value + objective.noise(best.value), records.scales.first_value)
             best = vec.select(step.point.value <= bar, step.point, best)
-        state = State(step.point, best, step.memory, records)
+        state = State(step.point, best, memory, records)
         return run._replace(state=state, status=status), step
 
     memo = rule.first_memo(state.point)

@@ -29,7 +29,7 @@ def upgrade_state(stored: Any, like: PyTree) -> PyTree:
     Returns:
         A tree like `like`, with every stored array in its place.
 
-    Example:
+    Examples:
         >>> blank = ng.ngmres().init(jnp.ones(2))
         >>> older = {**blank._asdict(), "num_evals": jnp.int32(7)}
         >>> del older["count"]

@@ -61,7 +61,7 @@ def uncertainty(
         matrices over the flattened entries. It prints as a table. The error of an entry is
         infinite if the data do not determine it, and NaN if it is on a bound.
 
-    Example:
+    Examples:
         >>> x, y = jnp.arange(4.0), jnp.array([1.0, 2.0, 2.0, 4.0])
         >>> def residuals(p):
         ...     return p["offset"] + p["slope"] * x - y

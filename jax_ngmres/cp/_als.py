@@ -22,7 +22,7 @@ def loss(factors: Factors, tensor: Any, mask: Any = None) -> Array:
         tensor: The data, dense or sparse.
         mask: As in `decompose`. Hidden entries may hold anything.
 
-    Example:
+    Examples:
         >>> factors = [jnp.ones((2, 1))] * 3
         >>> float(ng.cp.loss(factors, jnp.zeros((2, 2, 2))))
         4.0
@@ -39,7 +39,7 @@ def als_sweep(
     It never raises `loss`. The arguments are those of `loss`; with `nonnegative` each factor is
     improved a column at a time (HALS) and stays non-negative.
 
-    Example:
+    Examples:
         >>> tensor, start = ng.problems.collinear_tensor(size=10)
         >>> method = ng.methods.Classic(ng.cp.als_sweep)
         >>> result = ng.minimize(ng.cp.loss, start, args=(tensor,), method=method)
@@ -57,10 +57,8 @@ class Sweep(NamedTuple):
     gain: Array  # about how much the last solve lowered the squared misfit; does not cancel
 
 
-def sweep(
-    factors: Factors, tensor: Tensor, nonnegative: bool, ridge: Any = None, guard: Any = None
-) -> Sweep:
-    """Lowers `loss` + ridge · Σ‖factor‖² / 2 + guard · (the squared misfit) · Σ weight² / 2."""
+def sweep(factors: Factors, tensor: Tensor, nonnegative: bool, ridge: Any = None) -> Sweep:
+    """Lowers `loss` + ridge · Σ‖factor‖² / 2."""
     dtype = jnp.result_type(tensor.values, *factors)
     factors = [factor.astype(dtype) for factor in factors]
     contract = tensor.contractor()
@@ -69,24 +67,28 @@ def sweep(
     for mode, old in enumerate(factors):
         target, gram = contract([factor.conj() for factor in factors], mode), gram_of(factors, mode)
         system = gram if ridge is None else gram + ridge * identity
-        if guard is not None:  # only for a tensor of norm 1
-            misfit = jnp.maximum(1 - _explained(old, gram, target), 0)
-            system += guard * misfit * gram_product(factors, mode) * identity
-        factors[mode] = new = (_project_columns if nonnegative else _solve)(old, system, target)
-    gain = jnp.sum((_times(new - old, gram) * (new - old).conj()).real)
-    return Sweep(balanced(factors), _explained(new, gram, target), gain)
+        factors[mode] = new = improved(old, system, target, nonnegative)
+    ratios = balancing(jnp.stack([jnp.linalg.norm(factor, axis=0) for factor in factors]))
+    factors = [factor * ratio[None, :] for factor, ratio in zip(factors, ratios, strict=True)]
+    return Sweep(factors, explained(new, gram, target), last_gain(old, new, gram))
 
 
-def balanced(factors: Factors) -> list[Array]:
-    """Equal column norms in every mode. A component with a zero column is left to revive."""
-    norms = jnp.stack([jnp.linalg.norm(factor, axis=0) for factor in factors])
-    mean = jnp.prod(norms ** (1 / len(factors)), axis=0, keepdims=True)
-    ratios = jnp.where(mean > 0, mean / norms, 1)
-    return [factor * ratio[None, :] for factor, ratio in zip(factors, ratios, strict=True)]
+def improved(old: Array, gram: Array, target: Array, nonnegative: bool) -> Array:
+    return (_project_columns if nonnegative else _solve)(old, gram, target)
 
 
-def _explained(factor: Array, gram: Array, target: Array) -> Array:
+def balancing(norms: Array) -> Array:
+    """Ratios that give a column one norm in every mode. A zero column is left to revive."""
+    mean = jnp.prod(norms ** (1 / len(norms)), axis=0, keepdims=True)
+    return jnp.where(mean > 0, mean / norms, 1)
+
+
+def explained(factor: Array, gram: Array, target: Array) -> Array:
     return jnp.sum(((2 * target - _times(factor, gram)) * factor.conj()).real)
+
+
+def last_gain(old: Array, new: Array, gram: Array) -> Array:
+    return jnp.sum((_times(new - old, gram) * (new - old).conj()).real)
 
 
 def _times(factor: Array, gram: Array) -> Array:
@@ -132,14 +134,14 @@ def _project_columns(old: Array, gram: Array, target: Array) -> Array:
 
 
 def _kept_alive(factor: Array, gram: Array, target: Array) -> Array:
-    """A zero column would kill its component, and gets a speck in its most promising row.
+    """A zero column would kill its component, and gets a tiny entry in its most promising row.
 
     That costs nothing, and lets the next modes look for any data that the model leaves too low.
     """
     pull = target - jnp.sum(factor[:, :, None] * gram, axis=1)
     others = jnp.sqrt(jnp.max(jnp.diagonal(gram, axis1=1, axis2=2), axis=0, keepdims=True))
     model = jnp.sqrt(jnp.abs(jnp.sum(target * factor)))
-    speck = jnp.finfo(factor.dtype).eps * model * inverse_or_zero(others)
-    is_dead = jnp.max(factor, axis=0, keepdims=True) < speck / 2
+    tiny = jnp.finfo(factor.dtype).eps * model * inverse_or_zero(others)
+    is_dead = jnp.max(factor, axis=0, keepdims=True) < tiny / 2
     is_best = jnp.arange(len(factor))[:, None] == jnp.argmax(pull, axis=0, keepdims=True)
-    return jnp.where(is_dead, is_best * speck, factor)
+    return jnp.where(is_dead, is_best * tiny, factor)

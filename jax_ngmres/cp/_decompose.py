@@ -1,6 +1,6 @@
 """`decompose`."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,23 +11,16 @@ from jax_ngmres._arguments import checks as check
 from jax_ngmres._arguments.data import as_array
 from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.monitor import watching
-from jax_ngmres._solve.result import Result
+from jax_ngmres._solve.result import Asked
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.leaves import is_traced
 from jax_ngmres.cp import _starts as starts
 from jax_ngmres.cp._contractions import Factors
 from jax_ngmres.cp._decomposition import Decomposition
 from jax_ngmres.cp._dense import DenseTensor
-from jax_ngmres.cp._fit import fit
+from jax_ngmres.cp._fit import Fit, Plan, fit
 from jax_ngmres.cp._inputs import Tensor, check_factors, checked_tensor, in_floats
 from jax_ngmres.methods._method import Method
-
-
-class _Plan(NamedTuple):
-    rank: int
-    method: str | Method
-    nonnegative: bool
-    num_starts: int
 
 
 def decompose(
@@ -38,7 +31,7 @@ def decompose(
     key: Array | int | None = None,
     mask: Any = None,
     nonnegative: bool = False,
-    ridge: float = 0.0,
+    ridge: float | None = None,
     method: str | Method = "accelerated",
     num_starts: int = 1,
     tol: float | None = None,
@@ -62,6 +55,8 @@ def decompose(
             stored entries alone.
         nonnegative: Keep the factors non-negative. Needs `"accelerated"` or `"als"`.
         ridge: Adds this times Σ‖factor‖² to the squared error, for the tensor scaled to unit norm.
+            None adds nothing to a complete tensor. Where entries are missing, "accelerated" and
+            "als" then learn a penalty from the data, which vanishes for an exact fit.
         method: `"accelerated"` is ALS under `accelerate`, `"als"` is plain ALS and `"ngmres"`
             the paper's N-GMRES-ALS. An object from `jax_ngmres.methods` minimises `cp.loss`.
         num_starts: Run from `init` and from `num_starts - 1` random starts, and keep the best.
@@ -75,7 +70,7 @@ def decompose(
     Returns:
         A `Decomposition`.
 
-    Example:
+    Examples:
         >>> tensor, _ = ng.problems.collinear_tensor(size=10, noise=0)
         >>> fit = ng.cp.decompose(tensor, rank=3)
         >>> bool(fit.error < 1e-4), [round(float(w), 2) for w in fit.weights]
@@ -92,7 +87,8 @@ def decompose(
         tensor = tensor._replace(mask=np.ones((1,) * len(tensor.shape), bool))
     ridge = check.tolerance("ridge", ridge)
     penalty = ridge if is_traced(ridge) or ridge else None
-    plan = _Plan(int(rank), method, bool(nonnegative), int(num_starts))
+    learns = ridge is None and tensor.mask is not None
+    plan = Plan(int(rank), method, bool(nonnegative), int(num_starts), learns)
     init, key = (
         _checked_init(init, tensor, plan.rank),
         check.as_key("key", 0 if key is None else key),
@@ -125,7 +121,7 @@ def _checked_init(init: Any, tensor: Tensor, rank: int) -> Any:
 
 
 def _decompose(
-    tensor: Tensor, init: Any, key: Array, plan: _Plan, ridge: Any, tol: Any, options: Options
+    tensor: Tensor, init: Any, key: Array, plan: Plan, ridge: Any, tol: Any, options: Options
 ) -> Decomposition:
     tensor, scale = _normalised(in_floats(tensor))
     data = lax.stop_gradient(tensor)
@@ -138,20 +134,21 @@ def _decompose(
         first = starts.revived(starts.turned_positive(first) if plan.nonnegative else first)
     first = [jnp.nan_to_num(factor, posinf=0, neginf=0) for factor in first]
 
-    def fit_from(start: Factors) -> Decomposition:
-        result = fit(start, tensor, plan.method, plan.nonnegative, ridge, tol, options)
-        return _tidied(result, 2 * tensor.misfit(result.params), scale)
+    def fit_from(start: Factors) -> Fit:
+        return fit(start, tensor, plan, ridge, tol, options)
 
+    subject = "tensor" if plan.sweeps else "minimum"
+    asked = Asked(tol is not None, options.loss_tol is not None, subject=subject)
     if plan.num_starts == 1:
-        return fit_from(first)
+        return _tidied(fit_from(first), tensor, scale, asked)
     keys = jax.random.split(key, plan.num_starts - 1)
     rest = jax.vmap(lambda key: starts.random_start(data, plan.rank, key, plan.nonnegative))(keys)
     # One after another: in a batch all would wait for the slowest, each with its own workspace.
     fits = lax.map(
         fit_from, [jnp.concatenate([a[None], b]) for a, b in zip(first, rest, strict=True)]
     )
-    best = jnp.argmin(jnp.nan_to_num(fits.error, nan=jnp.inf))
-    return jax.tree.map(lambda leaf: leaf[best], fits)
+    best = jnp.argmin(jnp.nan_to_num(fits.value, nan=jnp.inf))
+    return _tidied(jax.tree.map(lambda leaf: leaf[best], fits), tensor, scale, asked)
 
 
 def _normalised(tensor: Tensor) -> tuple[Tensor, Array]:
@@ -163,27 +160,20 @@ def _normalised(tensor: Tensor) -> tuple[Tensor, Array]:
     return tensor._replace(values=tensor.values / scale), scale
 
 
-def _tidied(result: Result, squared_error: Array, scale: Array) -> Decomposition:
+def _tidied(result: Fit, tensor: Tensor, scale: Array, asked: Asked) -> Decomposition:
     """Unit columns, sorted by weight. Sorting any earlier would spoil the window."""
-    norms = [jnp.linalg.norm(factor, axis=0) for factor in result.params]
+    norms = [jnp.linalg.norm(factor, axis=0) for factor in result.factors]
     weights = jnp.prod(jnp.stack(norms), axis=0)
     order = jnp.argsort(-weights)
     factors = [
         jnp.where(norm[None, :] > 0, starts.unit_columns(factor), len(factor) ** -0.5)[:, order]
-        for factor, norm in zip(result.params, norms, strict=True)
+        for factor, norm in zip(result.factors, norms, strict=True)
     ]
     history = result.history
     if history is not None:
         history = history._replace(value=jnp.sqrt(2 * history.value))
     counts = result.status, result.num_steps, result.num_evals
-    error = jnp.sqrt(squared_error)
+    error = jnp.sqrt(2 * tensor.misfit(result.factors))
     return Decomposition(
-        scale * weights[order],
-        factors,
-        error,
-        *counts,
-        history,
-        result._fixed_point,
-        result._levelled,
-        result._asked,
+        scale * weights[order], factors, error, *counts, history, result.levelled, asked
     )

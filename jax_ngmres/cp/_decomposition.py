@@ -30,7 +30,7 @@ class Decomposition(Outcome):
         num_evals: Its ALS sweeps; for a gradient method, its evaluations of the gradient.
         history: Its `History`, with the relative error as `value`, if one was asked for.
 
-    Example:
+    Examples:
         >>> fit = ng.cp.decompose(jnp.ones((2, 2, 4)), rank=1)
         >>> weights, factors = fit
         >>> round(float(weights[0]), 3), fit.to_tensor().shape
@@ -44,9 +44,9 @@ class Decomposition(Outcome):
     num_steps: Array
     num_evals: Array
     history: History | None
-    _fixed_point: bool = True
     _levelled: Array | None = None  # whether `loss_tol` ended it, if one was given
-    _asked: Asked = dataclasses.field(default=Asked())
+    _asked: Asked = dataclasses.field(default=Asked(subject="tensor"))
+    _can_resume = False
 
     def to_tensor(self) -> Array:
         """The model as a dense tensor, with its estimates in place of missing entries."""
@@ -61,7 +61,7 @@ class Decomposition(Outcome):
             coords: A tuple with an array of indices for each mode, as `np.nonzero` gives, or an
                 array whose last axis is over the modes. Under `jit`, one out of range gives NaN.
 
-        Example:
+        Examples:
             >>> fit = ng.cp.decompose(jnp.ones((2, 2, 4)), rank=1)
             >>> fit.at([[0, 1, 3], [1, 1, 0]]).round(3).tolist()
             [1.0, 1.0]
@@ -76,7 +76,7 @@ class Decomposition(Outcome):
     def to_tensorly(self) -> Any:
         """The model as TensorLy's `CPTensor`, on that package's current backend.
 
-        Example:
+        Examples:
             >>> ng.cp.decompose(jnp.ones((2, 2, 4)), rank=1).to_tensorly().shape
             (2, 2, 4)
         """
@@ -84,10 +84,6 @@ class Decomposition(Outcome):
 
         weights, *factors = (tensorly.tensor(np.array(x)) for x in (self.weights, *self.factors))
         return tensorly.cp_tensor.CPTensor((weights, factors))
-
-    @property
-    def _subject(self) -> str:
-        return "tensor" if self._fixed_point else "minimum"
 
     @property
     def _dtype(self) -> Any:
@@ -101,4 +97,4 @@ class Decomposition(Outcome):
 
     def __repr__(self) -> str:
         names = "error", "num_steps", "num_evals", "weights", "factors"
-        return self._describe(**{name: getattr(self, name) for name in names})
+        return self._describe("Decomposition", **{name: getattr(self, name) for name in names})

@@ -44,6 +44,10 @@ class DenseTensor(NamedTuple):
         """The tensor times all factors but one."""
         return Contractor(self.values)
 
+    def counter(self) -> ByMode:
+        """The same for its mask."""
+        return Contractor(self.mask)
+
     def row_grams(self) -> ByMode:
         """With missing entries each row of a factor has a Gram matrix of its own."""
         assert self.mask is not None

@@ -1,90 +1,161 @@
 """One fit, from one start, of a tensor of unit norm."""
 
-import dataclasses
 import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_ngmres._accelerate.fixed_point import Iteration, find_fixed_point
-from jax_ngmres._accelerate.traced_step import trace_step
+from jax_ngmres._accelerate import traced_step
+from jax_ngmres._accelerate.anderson import Anderson, Plain
 from jax_ngmres._minimize.entry import pose, solve
+from jax_ngmres._problem.objective import Objective
+from jax_ngmres._problem.point import Point, Scales
 from jax_ngmres._runtime import varying
 from jax_ngmres._runtime.loops import cond
 from jax_ngmres._runtime.settings import standard_promotion
+from jax_ngmres._runtime.skeleton import split
+from jax_ngmres._solve import steps
+from jax_ngmres._solve.derivatives import with_implicit_derivatives
 from jax_ngmres._solve.driver import Options
-from jax_ngmres._solve.result import Result
+from jax_ngmres._solve.history import History
+from jax_ngmres._solve.rule import Rule
 from jax_ngmres._trees import vector as vec
-from jax_ngmres.cp._als import sweep
-from jax_ngmres.cp._contractions import Factors, gram_product
+from jax_ngmres._trees.layout import Layout
+from jax_ngmres._trees.leaves import PyTree
+from jax_ngmres.cp._als import Sweep, sweep
+from jax_ngmres.cp._contractions import Factors
 from jax_ngmres.cp._inputs import Tensor
-from jax_ngmres.cp._starts import irregular_start
-from jax_ngmres.cp._watch import FREE, GUARDED, RESEEDED, Watch
+from jax_ngmres.cp._stopping import SettledThenAtRest, SweepsAtRest
+from jax_ngmres.cp._variational import Posterior, variational_sweep
 from jax_ngmres.methods._classic import Classic
 from jax_ngmres.methods._method import Method
 
 _WINDOW = 10
-_GUARD = 2  # times the strength of a Gaussian prior on the weights
+_FIRST_TEMPER, _MOST_TEMPER = 0.5, 2  # see `_variational`
+
+
+class Plan(NamedTuple):
+    rank: int
+    method: str | Method
+    nonnegative: bool
+    num_starts: int
+    learns_ridge: bool
+
+    @property
+    def sweeps(self) -> bool:
+        return self.method in ("accelerated", "als")
+
+
+class Fit(NamedTuple):
+    factors: Factors
+    value: Array  # with any penalty
+    status: Array
+    num_steps: Array
+    num_evals: Array
+    history: History | None
+    levelled: Array | None
+
+
+class _Learning(NamedTuple):
+    """A `Posterior`, and a leaf that is carried along."""
+
+    means: list[Array]
+    deviations: list[Array]
+    error: Array
+    is_settled: Array
 
 
 def fit(
-    start: Factors,
+    start: Factors, tensor: Tensor, plan: Plan, ridge: Array | None, tol: Any, options: Options
+) -> Fit:
+    if not plan.sweeps:
+        method = plan.method if isinstance(plan.method, Method) else Classic(_swept)
+        problem = pose(_loss, start, (tensor, ridge), None, method, packed=True)
+        result = solve(problem, tol, options, None)
+        counts = result.status, result.num_steps, result.num_evals
+        return Fit(result.params, result.value, *counts, result.history, result._levelled)
+
+    observed, size = tensor.num_observed, float(math.prod(tensor.shape))
+    share = 1.0 if observed is None else lax.stop_gradient(observed / size)
+    common = tol, True, vec.largest(lax.stop_gradient(start)), share
+    iterate = functools.partial(_iterated, tensor=tensor, plan=plan, options=options)
+    if plan.learns_ridge:
+        params = _Learning(*Posterior.at(list(start)), jnp.bool_(False))
+        advance = functools.partial(_learning_sweep, tensor, plan.nonnegative)
+        return iterate(advance, params, lambda m: SettledThenAtRest(*common, method=m))
+    advance = functools.partial(_plain_sweep, tensor, plan.nonnegative, ridge)
+    return iterate(advance, (start,), lambda _: SweepsAtRest(*common))
+
+
+def _iterated(
+    advance: Callable[[PyTree], tuple[PyTree, Array]],
+    params: PyTree,
+    rule_for: Callable[[steps.Stepper], Rule],
     tensor: Tensor,
-    method: str | Method,
-    nonnegative: bool,
-    ridge: Array | None,
-    tol: Any,
+    plan: Plan,
     options: Options,
-) -> Result:
-    if method == "ngmres":
-        method = Classic(_swept)
-    if isinstance(method, Method):
-        return solve(
-            pose(_loss, start, (tensor, ridge), None, method, packed=True), tol, options, None
-        )
-    eps, total = float(jnp.finfo(tensor.values.dtype).eps), jnp.sum(jnp.abs(tensor.values) ** 2)
-    observed = tensor.num_observed
-    share = None if observed is None else observed / float(math.prod(tensor.shape))
-
-    @standard_promotion()
-    def advance(params: tuple[Factors, Any]) -> tuple[tuple[Factors, Any], Array]:
-        factors, stage = params
-        guard = None
-        if observed is not None:
-            reseeds = stage % 3 == RESEEDED
-            factors = vec.select(reseeds, irregular_start(factors, stage), factors)
-            stage += reseeds
-            # As a Gaussian prior would be: stronger with fewer entries for each unknown.
-            strength = sum(factor.size for factor in factors) / float(math.prod(tensor.shape))
-            guard = _GUARD * (stage % 3 == GUARDED) * strength
-        factors, explained, gain = sweep(factors, tensor, nonnegative, ridge, guard)
-        # The sweep gives the misfit for free, but only to about eps. Measure it when that matters.
-        squared = total - explained
-        if tensor.has_exact_misfit:
-            blind = (jnp.minimum(gain, squared) < 100 * eps) & (squared < 0.1)
-            value = cond(blind, lambda: tensor.misfit(factors), lambda: squared / 2)
-        else:  # below its rounding all fits are alike, and the residual must tell them apart
-            value = jnp.where(squared < 8 * eps, (8 * eps) ** 2, squared) / 2
-        if guard is not None:  # this is what a guarded sweep lowers
-            value *= jnp.exp(guard * jnp.trace(gram_product(factors)).real)
-        return (factors, stage), _penalised(value, factors, ridge)
-
-    params = start, None if observed is None else jnp.int32(FREE)
+) -> Fit:
+    """A sweep always lowers its loss, so it needs none of `accelerate`'s care for users' steps."""
     params = varying.along(varying.axes_of(tensor), params)
-    iteration = Iteration(
-        trace_step(advance, params, True),
-        value=None,
-        window=_WINDOW if method == "accelerated" else 0,
-        is_ours=True,
-        warm_up=10,  # the first sweeps choose the basin; extrapolating them gains nothing
-        noise_level=eps ** (1 / 3),  # ill-conditioned solves jitter where the fit cannot feel it
-        least_value=(4 * eps) ** 2 / 2,
+    layout = Layout.of(params, packed=True)
+    program, captured = traced_step.trace_step(advance, params, True)
+    evaluate = functools.partial(traced_step.evaluate, program, layout)
+
+    def apply(x: vec.Vector, carried: list[Array]) -> Point:
+        return evaluate(x, traced_step.Inputs(carried, (), lax.stop_gradient(captured)))
+
+    method: steps.Stepper = Plain(apply)
+    if plan.method == "accelerated":
+        method = Anderson(apply, _WINDOW, has_loss=True, keep_positive=False, _monotone=True)
+    objective = Objective(layout, layout.eps, Scales.blank(), params)
+    x = lax.stop_gradient(layout.pack(params))
+    first = apply(x, split(layout.others(params))[0])
+    state = steps.start(objective, method, first._replace(x=vec.select(first.finite, first.x, x)))
+    run = steps.solve_by_steps(objective, method, rule_for(method), state, options)
+
+    inputs, sizes = traced_step.Inputs(run.answer.aux, (), captured), vec.each(abs, run.answer.x)
+    answer = with_implicit_derivatives(
+        evaluate, inputs, run.answer, run.met_tolerance, sizes, False
     )
-    watched = functools.partial(Watch, share=lax.stop_gradient(share))
-    result = find_fixed_point(iteration, params, tol, options, watched=watched)
-    return dataclasses.replace(result, params=result.params[0])
+    counts = run.status, run.num_steps, run.num_evals
+    return Fit(layout.unpack(answer.x)[0], answer.value, *counts, run.history, run.levelled)
+
+
+# These are ours, though they are traced as a user's functions are.
+@standard_promotion()
+def _plain_sweep(
+    tensor: Tensor, nonnegative: bool, ridge: Array | None, params: tuple[Factors]
+) -> tuple[tuple[Factors], Array]:
+    swept = sweep(params[0], tensor, nonnegative, ridge)
+    return (swept.factors,), _penalised(_misfit(tensor, swept), swept.factors, ridge)
+
+
+@standard_promotion()
+def _learning_sweep(tensor: Tensor, nonnegative: bool, old: _Learning) -> tuple[_Learning, Array]:
+    # A temper counts each unknown that many times. Past half of the data, all would go to zero.
+    affordable = jnp.sum(tensor.mask) / (2 * sum(factor.size for factor in old.means))
+    temper = jnp.where(old.is_settled, jnp.clip(affordable, 1, _MOST_TEMPER), _FIRST_TEMPER)
+    new = variational_sweep(Posterior(*old[:3]), tensor, nonnegative, temper)
+    squared = 2 * _misfit(tensor, new.of_means) + new.spread
+    params = _Learning(new.of_means.factors, new.deviations, jnp.sqrt(squared), old.is_settled)
+    most = math.log(jnp.finfo(squared.dtype).max) / 4
+    return params, squared / 2 * jnp.exp(jnp.minimum(new.complexity, most))
+
+
+def _misfit(tensor: Tensor, swept: Sweep) -> Array:
+    """The sweep gives it for free, but only to about eps. It is measured when that matters."""
+    eps = float(jnp.finfo(tensor.values.dtype).eps)
+    squared = jnp.sum(jnp.abs(tensor.values) ** 2) - swept.explained
+    if tensor.has_exact_misfit:
+        blind = (jnp.minimum(swept.gain, squared) < 100 * eps) & (squared < 0.1)
+        return cond(blind, lambda: tensor.misfit(swept.factors), lambda: squared / 2)
+    # Below its rounding all fits are alike, and the residual must tell them apart. A row's terms
+    # are added one by one, so that rounding grows with their number.
+    rounding = eps * max(8, (tensor.values.size / tensor.shape[-1]) ** 0.5)
+    return jnp.where(squared < rounding, (8 * eps) ** 2, squared) / 2
 
 
 def _penalised(value: Array, factors: Factors, ridge: Array | None) -> Array:
@@ -93,7 +164,6 @@ def _penalised(value: Array, factors: Factors, ridge: Array | None) -> Array:
     return value + ridge / 2 * sum(jnp.sum((f * f.conj()).real) for f in factors)
 
 
-# These are ours, though they are traced as a user's functions are.
 @standard_promotion()
 def _loss(factors: Factors, tensor: Tensor, ridge: Array | None) -> Array:
     return _penalised(tensor.misfit(factors), factors, ridge)

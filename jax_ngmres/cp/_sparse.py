@@ -60,6 +60,9 @@ class SparseTensor:
     def contractor(self) -> ByMode:
         return functools.partial(self._contracted, self.values)
 
+    def counter(self) -> ByMode:
+        return functools.partial(self._contracted, self.mask)
+
     def row_grams(self) -> ByMode:
         return lambda factors, mode: grams_by_column(
             lambda pairs: self._contracted(self.mask, pairs, mode), factors

@@ -1,7 +1,5 @@
 """Starting factors for a tensor of unit norm."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -47,10 +45,10 @@ def given_start(
     return [factor.astype(tensor.values.dtype) for factor in factors]
 
 
-def irregular_start(like: Factors, seed: Any) -> list[Array]:
+def _irregular(like: Factors) -> list[Array]:
     """Like a random start in [0, 1], but far quicker to compile."""
     stride = sum(factor.size for factor in like) % 2**16 + 1
-    offsets = (jnp.uint32(seed * len(like) + mode) * stride for mode in range(len(like)))
+    offsets = (jnp.uint32(mode) * stride for mode in range(len(like)))
     entries = (2 * abs(scrambled(f.real, at)) - 1 for f, at in zip(like, offsets, strict=True))
     return [unit_columns(factor + 1e-3).astype(like[0].dtype) for factor in entries]
 
@@ -65,7 +63,7 @@ def revived(factors: Factors) -> list[Array]:
     """A component with a zero column is nothing, and ALS could make nothing of it."""
     is_dead = ~jnp.all(jnp.stack([jnp.any(f != 0, axis=0) for f in factors]), axis=0)
     size = jnp.finfo(factors[0].dtype).eps ** (1 / len(factors))
-    pairs = zip(irregular_start(factors, 0), factors, strict=True)
+    pairs = zip(_irregular(factors), factors, strict=True)
     return [jnp.where(is_dead[None, :], size * fresh, factor) for fresh, factor in pairs]
 
 

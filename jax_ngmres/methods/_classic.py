@@ -39,7 +39,7 @@ class Classic(SearchingMethod):
         recombine: `"residual"` minimises the linearised gradient's norm, as in the paper.
             `"objective"` minimises the quadratic model (Riseth's O-ACCEL, arXiv:1710.05200).
 
-    Example:
+    Examples:
         >>> method = ng.methods.Classic("sdls")
         >>> result = ng.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(3), method=method)
         >>> result.params.round(3).tolist()

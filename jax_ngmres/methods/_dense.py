@@ -50,7 +50,7 @@ class Dense(SearchingMethod):
         shard_along: An axis of the current mesh, over which to split the matrix by rows. By
             default it is split as the parameters are.
 
-    Example:
+    Examples:
         >>> method = ng.methods.Dense()
         >>> result = ng.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(3), method=method)
         >>> result.params.round(3).tolist()

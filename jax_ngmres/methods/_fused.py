@@ -41,7 +41,7 @@ class Fused(Method):
             Otherwise the step goes on from there, further.
         max_search_evals: The most trials in one step.
 
-    Example:
+    Examples:
         >>> method = ng.methods.Fused(window=5)
         >>> result = ng.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(3), method=method)
         >>> result.params.round(3).tolist()

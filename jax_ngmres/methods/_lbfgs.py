@@ -23,7 +23,7 @@ class LBFGS(SearchingMethod):
         window: The number of past steps kept.
         diagonal: Start from the adaptive diagonal that `Fused` uses, in place of a scalar.
 
-    Example:
+    Examples:
         >>> result = ng.minimize(lambda x: (x - 2) ** 2, 0.0, method=ng.methods.LBFGS())
         >>> round(float(result.params), 3)
         2.0

@@ -96,6 +96,9 @@ class SearchingMethod(Method):
     def _step(self, objective: Objective, point: Point, memory: Any, budget: Array) -> Step:
         """Attempts a step with at most `budget` evaluations: 0 only if it is to be discarded."""
 
+    def _advised(self, memory: Any, advice: Any) -> Any:
+        return memory
+
     def _restart(self, memory: Any, model: Secants, wanted: Array) -> Any:
         """Takes over the curvature that the stopping rule measured, if `wanted`."""
         return memory

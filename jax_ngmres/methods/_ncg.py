@@ -26,7 +26,7 @@ class NCG(SearchingMethod):
     Attributes:
         restart_every: Steps between returns to steepest descent.
 
-    Example:
+    Examples:
         >>> result = ng.minimize(lambda x: (x - 2) ** 2, 0.0, method=ng.methods.NCG())
         >>> round(float(result.params), 3)
         2.0

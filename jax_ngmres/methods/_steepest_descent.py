@@ -23,7 +23,7 @@ def downhill(point: Point, longest: float | None = None) -> Vector:
 class SteepestDescent(SearchingMethod):
     """A line search along −g/‖g‖: what `Classic("sdls")` accelerates.
 
-    Example:
+    Examples:
         >>> result = ng.minimize(lambda x: (x - 2) ** 2, 0.0, method=ng.methods.SteepestDescent())
         >>> round(float(result.params), 3)
         2.0

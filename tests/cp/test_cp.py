@@ -182,7 +182,7 @@ def test_an_exact_complex_tensor(mask):
 def test_non_negative_factors_meet_the_optimality_conditions(x64, mask):
     tensor = tl.cp_to_tensor((None, [np.maximum(f, 0) for f in planted()[1]]))
     tensor += 0.05 * np.random.default_rng(0).normal(size=SHAPE)
-    fit = decompose(tensor, 2, nonnegative=True, mask=mask)
+    fit = decompose(tensor, 2, nonnegative=True, mask=mask, ridge=0)
     assert fit.success
     factors = [fit.factors[0] * fit.weights, *fit.factors[1:]]
     for factor, grad in zip(factors, jax.grad(ng.cp.loss)(factors, tensor, mask), strict=True):

@@ -37,7 +37,7 @@ def test_with_far_too_few_entries_a_fit_stays_bounded_whatever_its_budget():
     for steps in (30, 60, 100, 200, 1000):
         fit = decompose(tensor, 3, mask=seen, max_steps=steps)
         assert np.linalg.norm(fit.to_tensor()) < 1.5 * np.linalg.norm(tensor)
-    assert status(fit) == "DIVERGED" and "`ridge`" in fit.message
+    assert fit.success and np.linalg.norm(fit.to_tensor()) < 0.5 * np.linalg.norm(tensor)
 
 
 @pytest.mark.parametrize("options", [{}, {"nonnegative": True}, {"method": ng.methods.Fused()}])
