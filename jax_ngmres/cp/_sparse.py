@@ -69,7 +69,11 @@ class SparseTensor:
         )
 
     def leading_vectors(self, noise: Factors) -> list[Array]:
-        """An unfolding's columns cannot be told apart without sorting. These come near enough."""
+        """An unfolding's columns cannot be told apart without sorting. These come near enough.
+
+        With few observed entries, all but the first would gather on single ones, and stay there.
+        So the others are then the first, with each entry scaled at random.
+        """
 
         def sweep(_: Array, factors: list[Array]) -> list[Array]:
             for mode, old in enumerate(factors):
@@ -78,8 +82,12 @@ class SparseTensor:
                 factors[mode] = old.at[:, : basis.shape[1]].set(basis)
             return factors
 
-        start = varying.along(varying.axes_of(self), list(noise))
-        return lax.fori_loop(0, _POWER_SWEEPS, sweep, start)
+        start = list(noise) if self.mask is None else [abs(f[:, :1]).astype(f.dtype) for f in noise]
+        found = lax.fori_loop(0, _POWER_SWEEPS, sweep, varying.along(varying.axes_of(self), start))
+        if self.mask is None:
+            return found
+        scaled = (first * abs(f) for first, f in zip(found, noise, strict=True))
+        return [f * vec.inverse_or_zero(jnp.linalg.norm(f, axis=0, keepdims=True)) for f in scaled]
 
     def _contracted(self, weights: Any, factors: Factors, mode: int) -> Array:
         def add(total: Array, coords: Any, weights: Array) -> Array:

@@ -126,7 +126,7 @@ def test_under_jit_duplicates_add_up_and_a_stray_entry_is_no_success():
     solve = jax.jit(lambda tensor: decompose(tensor, 3, init=start()))
     expected = decompose(dense, 3, init=start()).error
     np.testing.assert_allclose(solve(as_bcoo(coords, values, SHAPE)).error, expected, rtol=1e-4)
-    coords[5, 0] = 99
+    coords[5, 0] = -99  # one past the end would be padding
     assert status(solve(as_bcoo(coords, values, SHAPE))) == "NON_FINITE"
 
 
