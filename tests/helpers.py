@@ -62,15 +62,18 @@ class Spy:
 
     def __init__(self, function):
         self.function, self._calls = function, []
+        # Under `jit` every trace has the same callback, and so shares a compiled solver.
+        self._note = jax.jit(lambda *call: jax.debug.callback(self._calls.append, call))
 
     def __call__(self, x, *args):
         output = self.function(x, *args)
-        jax.debug.callback(lambda *call: self._calls.append(call), x, output)
+        self._note(x, output)
         return output
 
     def take(self):
         jax.effects_barrier()
-        calls, self._calls = self._calls, []
+        calls = self._calls.copy()
+        self._calls.clear()
         return calls
 
 

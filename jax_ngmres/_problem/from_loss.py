@@ -25,7 +25,7 @@ def trace_loss(
     args: tuple[Any, ...],
     has_aux: bool,
     packed: bool,
-    bounds: Any,
+    bounds: Any = None,
 ) -> Closed:
     """`((value, aux), grad)` as a function of the unknown leaves alone.
 

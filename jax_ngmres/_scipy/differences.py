@@ -40,6 +40,7 @@ class Differences:
         self._lower, self._upper = limits or (np.full(size, -np.inf), np.full(size, np.inf))
         self._eps = float(np.finfo(np.float32).eps)  # until a value shows more digits
         self._curvatures, self._widths = np.zeros(size), np.zeros(size)
+        self._lengthened = np.zeros(size)  # the last central step, if it had to be
         self._noises = collections.deque([0.0], maxlen=4)
         self._forward_left, self._least, self._level_for = 0, np.inf, 0
 
@@ -54,15 +55,23 @@ class Differences:
             if self._forward_suffices(x, value, slopes, tol):
                 self._forward_left -= 1
                 return Gradient(slopes, False)
+        self._forward_left = 0
         slopes = np.array([self._central(x, value, i) for i in range(x.size)])
-        self._forward_left = _MOST_FORWARD * self._forward_suffices(x, value, slopes, tol)
-        if self._forward_left or not np.isfinite(slopes).all():
+        suffices = self._forward_suffices(x, value, slopes, tol)
+        is_local = np.all(self._lengthened <= _LOCAL * np.maximum(abs(x), 1))
+        if value == self._least:  # a point that the solver will leave again decides nothing
+            self._forward_left = _MOST_FORWARD * (suffices and bool(is_local))
+        if suffices or not np.isfinite(slopes).all():
             return Gradient(slopes, False)
-        self._measure_noise(x, value, slopes)
+        if is_local:
+            self._measure_noise(x, value, slopes)
         return Gradient(slopes, self._is_spent(x, value, slopes))
 
     def _noise(self, value: float) -> float:
-        return max(self._eps * abs(value), *self._noises)
+        """Far from here the function may have been larger, and its noise too."""
+        return float(
+            np.clip(max(self._noises), self._eps * abs(value), self._eps**0.5 * abs(value))
+        )
 
     def _free(self, x: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         is_held = ((x <= self._lower) & (slopes >= 0)) | ((x >= self._upper) & (slopes <= 0))
@@ -77,7 +86,7 @@ class Differences:
     def _forward_suffices(
         self, x: np.ndarray, value: float, slopes: np.ndarray, tol: float | None
     ) -> bool:
-        free, widths = self._free(x, slopes), self._forward_width(x, value, slice(None))
+        free, widths = self._free(x, slopes), self._forward_width(x, slice(None))
         errors = abs(self._curvatures) * widths / 2 + 2 * self._noise(value) / widths
         is_clear = self._gain(slopes, free, value) > _MARGIN**2 * self._gain(errors, free, value)
         return is_clear and (tol is None or bool(np.any((abs(slopes) - errors > tol)[free])))
@@ -91,7 +100,7 @@ class Differences:
         is_level = self._level_for >= 2 and self._gain(slopes, free, value) <= _CLEAR * noise
         return bool(is_lost or is_level) and value <= self._least + _CLEAR * noise
 
-    def _width(self, x: np.ndarray, value: float, i: int | slice) -> np.ndarray:
+    def _width(self, x: np.ndarray, i: int | slice) -> np.ndarray:
         """The cube root of eps balances rounding against the third derivative."""
         absolute, relative = self._steps
         sizes = np.where(x[i] == 0, _LOCAL, abs(x[i]))
@@ -99,42 +108,35 @@ class Differences:
             return np.maximum(absolute[i], np.spacing(sizes))
         if relative is not None:
             return np.maximum(relative[i] * sizes, np.spacing(sizes))
-        return np.maximum(self._eps ** (1 / 3) * sizes, self._felt(x, value, i))
+        return self._eps ** (1 / 3) * sizes
 
-    def _felt(self, x: np.ndarray, value: float, i: int | slice) -> np.ndarray:
-        """An entry near zero needs a step that the function notices, as the last one was."""
-        with np.errstate(all="ignore"):
-            needed = np.sqrt(
-                2 * self._noise(value) / self._eps ** (1 / 3) / abs(self._curvatures[i])
-            )
-        return np.fmin(needed, self._widths[i])
-
-    def _forward_width(self, x: np.ndarray, value: float, i: int | slice) -> np.ndarray:
+    def _forward_width(self, x: np.ndarray, i: int | slice) -> np.ndarray:
         is_chosen = any(step is not None for step in self._steps)
-        width = self._width(x, value, i)
-        return np.maximum(width, self._widths[i]) if is_chosen else width * self._eps ** (1 / 6)
+        width = np.maximum(self._width(x, i), self._lengthened[i])
+        return width if is_chosen else width * self._eps ** (1 / 6)
 
     def _forward(self, x: np.ndarray, value: float, i: int) -> float:
         if self._widths[i] == 0:
             return 0.0
-        width = self._forward_width(x, value, i)
+        width = self._forward_width(x, i)
         end, there = self._end(x, value, i, self._beside(x, i, width))
         step = end - x[i]
         return (there - value) / step - self._curvatures[i] * step / 2 if step else np.nan
 
     def _central(self, x: np.ndarray, value: float, i: int) -> float:
         """Lengthens the step until the function changes."""
-        lower, upper, width = self._lower[i], self._upper[i], self._width(x, value, i)
+        lower, upper, width = self._lower[i], self._upper[i], self._width(x, i)
         if upper - lower <= 4 * np.spacing(abs(x[i])):  # no room for a stencil, so it is fixed
             return 0.0
         slope, is_chosen = np.nan, any(step is not None for step in self._steps)
-        for _ in range(_MOST_TRIES):
+        for tries in range(_MOST_TRIES):
             ends = _stencil(x[i], width, lower, upper)
             (a, at_a), (b, at_b) = (self._end(x, value, i, end) for end in ends)
             if a == b:
                 break
             slope, change = (at_b - at_a) / (b - a), max(abs(at_a - value), abs(at_b - value))
             self._widths[i], self._curvatures[i] = max(abs(a - x[i]), abs(b - x[i])), 0
+            self._lengthened[i] = self._widths[i] if tries else 0
             if x[i] not in (a, b):  # the parabola through all three
                 to_a, to_b = (at_a - value) / (a - x[i]), (at_b - value) / (b - x[i])
                 slope, self._curvatures[i] = to_a + to_b - slope, 2 * (to_b - to_a) / (b - a)
