@@ -7,15 +7,28 @@ import numpy as np
 
 FOLDER = Path(__file__).parents[1] / "docs" / "images"
 _PANELS = (0, 2), (1, 2), (0, 3), (1, 3)
+COLOURS = {
+    "Fused": "tab:blue",
+    "our L-BFGS": "tab:cyan",
+    "optax": "tab:orange",
+    "optax 20": "goldenrod",
+    "optimistix": "tab:green",
+    "optimistix BFGS": "darkgreen",
+    "jaxopt": "tab:purple",
+    "SciPy": "tab:red",
+    "SciPy, memory 20": "tab:pink",
+}
 
 
 def performance_profile(costs: dict[str, np.ndarray], measure: str, file: str) -> None:
-    """Dolan and Moré's profile. An unsolved problem has an infinite cost."""
-    best, factors = np.min(list(costs.values()), axis=0), np.geomspace(1, 64, 400)
+    """Dolan and Moré's profile. The cost is infinite if unsolved, and NaN if never run."""
+    best, factors = np.nanmin(list(costs.values()), axis=0), np.geomspace(1, 64, 400)
     figure, ax = plt.subplots(figsize=(6.5, 3.6), layout="constrained")
     for name, cost in costs.items():
-        solved = [np.mean(np.isfinite(cost) & (cost <= factor * best)) for factor in factors]
-        ax.plot(factors, solved, label=name, linewidth=2.5 if name == "Fused" else 1.2)
+        ratios = np.nan_to_num(cost / best, nan=np.inf)[~np.isnan(cost)]
+        solved = [np.mean(ratios <= factor) for factor in factors]
+        width = 2.5 if name == "Fused" else 1.2
+        ax.plot(factors, solved, label=name, linewidth=width, color=COLOURS[name])
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter("{x:g}×")
     ax.set(xlim=(1, 64), ylim=(0, 1.02), ylabel="share of problems solved")

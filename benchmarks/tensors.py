@@ -77,7 +77,7 @@ def compare(tensor: np.ndarray, rank: int, limit: int, seed: int) -> dict[str, f
     on_device = jax.device_put(tensor)
 
     def ours(**options: Any) -> Any:
-        return ng.cp.decompose(on_device, rank, init=start, **options)
+        return ng.cp.decompose(on_device, rank, init=start, ridge=0, **options)
 
     history = ours(max_steps=2500, history=True).history
     row = {"target": target, "ours": float(history.value[-1])}

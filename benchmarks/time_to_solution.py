@@ -178,4 +178,6 @@ def main(quick: bool, plots: bool) -> None:
     )
     print_table(["time", "Fused", "worst", "default", "worst"], rows)
     if plots:
-        figures.performance_profile({name: warm[name] for name in SOLVERS}, "warm time", "time")
+        was_run = {name: [name in row for row in results.values()] for name in SOLVERS}
+        costs = {name: np.where(was_run[name], warm[name], np.nan) for name in SOLVERS}
+        figures.performance_profile(costs, "warm time", "time")

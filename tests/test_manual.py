@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+import jax_ngmres as ng
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -16,11 +18,23 @@ def anchors(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+def test_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text = page.read_text(encoding="utf-8")
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {"__name__": "page"})
+    names = {"__name__": "page"}
+    for code, shown in re.findall(
+        r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", text, re.DOTALL
+    ):
+        exec(code, names)
+        printed = capsys.readouterr().out
+        assert not shown or printed == shown
     for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
         target = page.parent / name if name else page
         assert target.exists(), name
         assert not anchor or anchor in anchors(target), (name, anchor)
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^::: (.*)", (ROOT / "docs" / "reference.md").read_text(), re.MULTILINE)
+    names = {f"{m.__name__}.{name}" for m in (ng, ng.cp, ng.methods) for name in m.__all__}
+    assert set(listed) == names - {"jax_ngmres.cp", "jax_ngmres.methods"}

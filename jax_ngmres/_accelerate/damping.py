@@ -71,7 +71,7 @@ class Damped:
 
         step = dataclasses.replace(self.inner, apply=apply)._step(objective, old, before, budget)
         z, kept = vec.select(is_first, self.start, vec.subtract(old.x, old.residual)), step.memory
-        new_share, *bracket = self._new_share(layout, z, old, step, memory)
+        new_share, low, high = self._new_share(layout, z, old, step, memory)
 
         # The move that led to `old` is made again, with the new share.
         move = vec.scale(new_share / share, old.residual)
@@ -82,7 +82,7 @@ class Damped:
         changes = new_share != share
         point, momentum, plan, pace, bracket = vec.select(
             changes,
-            (again, vec.add(before.momentum, undone), jnp.int32(Next.PLAIN), pace, tuple(bracket)),
+            (again, vec.add(before.momentum, undone), jnp.int32(Next.PLAIN), pace, (low, high)),
             (step.point, kept.momentum, kept.plan, kept.pace, tuple(DampedMemory.of(kept)[1:])),
         )
         window = kept.window.cleared(changes)

@@ -91,7 +91,7 @@ def _is_plain(treedef: Any) -> bool:
     """Any other node may hide an object that changes, as an NNX module or a `Partial` does."""
     kind, keys = treedef.node_data() or (tuple, None)
     if kind is dict:
-        is_builtin = all(isinstance(key, _VALUES) for key in keys)
+        is_builtin = all(isinstance(key, _VALUES) for key in keys or ())
     else:
         is_builtin = kind in (list, type(None)) or (
             issubclass(kind, tuple) and keys in (None, kind)

@@ -84,8 +84,8 @@ def fit(
     iterate = functools.partial(_iterated, tensor=tensor, plan=plan, options=options)
     if plan.learns_ridge:
         params = _Learning(*Posterior.at(list(start)), jnp.bool_(False))
-        advance = functools.partial(_learning_sweep, tensor, plan.nonnegative)
-        return iterate(advance, params, lambda m: SettledThenAtRest(*common, method=m))
+        learn = functools.partial(_learning_sweep, tensor, plan.nonnegative)
+        return iterate(learn, params, lambda m: SettledThenAtRest(*common, method=m))
     advance = functools.partial(_plain_sweep, tensor, plan.nonnegative, ridge)
     return iterate(advance, (start,), lambda _: SweepsAtRest(*common))
 
@@ -136,7 +136,9 @@ def _plain_sweep(
 @standard_promotion()
 def _learning_sweep(tensor: Tensor, nonnegative: bool, old: _Learning) -> tuple[_Learning, Array]:
     # A temper counts each unknown that many times. Past half of the data, all would go to zero.
-    affordable = jnp.sum(tensor.mask) / (2 * sum(factor.size for factor in old.means))
+    observed = tensor.num_observed
+    assert observed is not None
+    affordable = observed / (2 * sum(factor.size for factor in old.means))
     temper = jnp.where(old.is_settled, jnp.clip(affordable, 1, _MOST_TEMPER), _FIRST_TEMPER)
     new = variational_sweep(Posterior(*old[:3]), tensor, nonnegative, temper)
     squared = 2 * _misfit(tensor, new.of_means) + new.spread

@@ -26,7 +26,9 @@ def checked_sparse(tensor: Any, stored_only: bool) -> SparseTensor:
     coords, values, is_unique = _entries(tensor, stored_only)
     if len(values) == 0:
         coords, values = [np.zeros(1, int)] * len(shape), np.full(1, np.nan if stored_only else 0.0)
-    placed = values.sharding if not is_traced(values) and getattr(values, "committed", 0) else None
+    placed = (
+        values.sharding if not is_traced(values) and getattr(values, "committed", False) else None
+    )
     is_known = all(
         not is_traced(x) and getattr(x, "is_fully_addressable", True) for x in (*coords, values)
     )

@@ -44,12 +44,14 @@ def variational_sweep(
     old: Posterior, tensor: Tensor, nonnegative: bool, temper: Array
 ) -> VariationalSweep:
     """Lowers the loss, which is the negative evidence bound at the best noise, exponentiated."""
+    observed = tensor.num_observed
+    assert observed is not None
     factors, variances = list(old.means), [deviation**2 for deviation in old.deviations]
-    count, limits = jnp.maximum(jnp.sum(tensor.mask), 1), jnp.finfo(old.error.dtype)
+    count, limits = jnp.maximum(observed, 1), jnp.finfo(old.error.dtype)
     rank, noise = factors[0].shape[1], temper * old.error**2 / count
     least = _LEAST_POWER * (float(math.prod(tensor.shape)) / count / rank) ** (1 / len(factors))
     contract, gram_of, total_of = tensor.contractor(), tensor.row_grams(), tensor.counter()
-    identity, first_order = jnp.eye(rank, dtype=factors[0].dtype), 0.0
+    identity, first_order = jnp.eye(rank, dtype=factors[0].dtype), 0 * noise
     for mode, before in enumerate(factors):
         target, gram = contract([factor.conj() for factor in factors], mode), gram_of(factors, mode)
         moments = [abs(f) ** 2 + v for f, v in zip(factors, variances, strict=True)]

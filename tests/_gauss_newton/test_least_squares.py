@@ -35,6 +35,7 @@ def test_a_curve_fit_is_scipys(dtype):
     np.testing.assert_allclose(result.value, expected.cost, rtol=1e3 * eps(dtype))
 
 
+@slow
 def test_new_data_and_budgets_compile_nothing_and_a_solve_resumes():
     whole = ng.least_squares(decay, jnp.ones(3), args=(Y,))
     with compilations() as seen:
@@ -80,6 +81,7 @@ def test_robust_losses_are_scipys(robust, x64):
     np.testing.assert_allclose(result.params, expected.x, rtol=1e-6)
 
 
+@slow
 def test_bounded_linear_fits_are_scipys():
     rng = np.random.default_rng(0)
     a, b = rng.normal(size=(100, 12, 6)) + rng.normal(size=(100, 12, 1)), rng.normal(size=(100, 12))

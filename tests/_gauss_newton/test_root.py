@@ -19,6 +19,7 @@ def circle_and_line(p, units=(1, 1), radius=2):
 ANSWER = scipy.optimize.fsolve(circle_and_line, [1, 2], xtol=1e-13)
 
 
+@slow
 def test_each_equation_may_have_its_own_units():
     units = 10.0 ** np.random.default_rng(0).uniform(-12, 12, (100, 2))
     result = jax.vmap(lambda u: ng.root(circle_and_line, jnp.array([1.0, 2]), args=(u,)))(units)

@@ -22,10 +22,12 @@ Y = curve(T, 3e-12, 1.3e6, 5e-13) + 2e-14 * NOISE
 
 
 def residuals(p, sigma=1.0):
-    return (curve(T, *p, jnp) - Y) / sigma
+    # Copies, since JAX may remember an array's dtype from the other precision.
+    return (curve(T.copy(), *p, jnp) - Y.copy()) / sigma
 
 
-@pytest.mark.parametrize("absolute_sigma", [False, pytest.param(True, marks=slow)])
+@slow
+@pytest.mark.parametrize("absolute_sigma", [False, True])
 def test_curve_fits_errors_in_very_different_units(absolute_sigma, dtype):
     sigma, units = 1e-14 * (1 + 1e6 * T), np.array([1e-12, 1e6, 1e-12])
     options = {"sigma": sigma, "absolute_sigma": absolute_sigma}

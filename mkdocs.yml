@@ -1,0 +1,50 @@
+site_name: jax_ngmres
+site_description: Nonlinear GMRES optimization and acceleration in JAX
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+markdown_extensions:
+  - admonition
+  - pymdownx.highlight
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            inherited_members: true
+            separate_signature: true
+            heading_level: 3
+            filters: ["!^_"]
+validation:
+  anchors: warn
+  omitted_files: warn
+nav:
+  - Getting started:
+      - index.md
+      - methods.md
+      - coming_from.md
+  - Guides:
+      - minimize.md
+      - least_squares.md
+      - bounds.md
+      - accelerate.md
+      - cp.md
+      - optax.md
+      - differentiation.md
+      - recipes.md
+      - checkpoints.md
+      - scale.md
+  - Reference:
+      - reference.md
+      - troubleshooting.md
+  - How it works:
+      - algorithms.md
+      - paper.md
+      - benchmarks.md
+      - contributing.md
