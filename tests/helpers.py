@@ -66,7 +66,8 @@ class Spy:
         self._note = jax.jit(lambda *call: jax.debug.callback(self._calls.append, call))
 
     def __call__(self, x, *args):
-        output = self.function(x, *args)
+        # Or XLA may compute it twice, with different roundings.
+        output = jax.lax.optimization_barrier(self.function(x, *args))
         self._note(x, output)
         return output
 
