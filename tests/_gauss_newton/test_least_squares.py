@@ -179,7 +179,7 @@ def test_starts_of_the_wrong_size(dtype):
     def solve(start, unit):
         return ng.least_squares(decay, start, args=(unit * Y,))
 
-    small = eps(dtype) ** 0.5  # a model within the data's rounding may stall, as the manual says
+    small = 0.01  # a model much further below the data may take a wrong turn, as the manual says
     starts = np.array([[small, 1, small], [0, 1, 0], [1, 1, 1], [1, 1, 1], [1e6, 1, 1]])
     units = np.array([1, 1, 1e-14, 1 / small, 1])
     result = jax.vmap(solve)(starts, units)
