@@ -131,7 +131,6 @@ def test_differences_cost_about_what_lbfgsbs_do():
         assert ours.status is ng.Status.CONVERGED and ours.fun < polished.fun + 1e-8
         assert ours.fun == gaussian_process(ours.x, x, y)
         ratios.append(ours.nfev / theirs.nfev)
-    print(np.round(sorted(ratios), 2))
     assert np.median(ratios) < 1.5
 
 

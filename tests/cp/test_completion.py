@@ -46,7 +46,6 @@ def test_spectra_with_a_triangle_hidden(nonnegative, x64):
         ratios.append(
             error(fit.to_tensor(), truth, seen) / error(tensorlys(data, seen), truth, seen)
         )
-    print(np.round(ratios, 2))
     assert np.median(ratios) < 1.5
 
 
