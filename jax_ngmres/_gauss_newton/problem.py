@@ -33,7 +33,7 @@ from jax_ngmres._runtime.transforms import is_mapped
 from jax_ngmres._solve import resume
 from jax_ngmres._solve.derivatives import with_bounded_derivatives, with_implicit_derivatives
 from jax_ngmres._solve.driver import Options
-from jax_ngmres._solve.result import Asked, Result
+from jax_ngmres._solve.result import Asked, Result, result_of
 from jax_ngmres._solve.state import Run, State
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
@@ -98,20 +98,8 @@ def solve(
         answer = with_implicit_derivatives(condition, captured, *outcome, minimum=subject != "root")
     else:
         answer = with_bounded_derivatives(condition, captured, *outcome, box)
-    return Result(
-        params=layout.unpack(answer.x, params),
-        value=answer.value,
-        grad=layout.unpack(answer.grad, gradient=True),
-        aux=answer.aux,
-        status=run.status,
-        num_steps=run.num_steps,
-        num_evals=run.num_evals,
-        num_loss_evals=run.num_evals,
-        history=run.history,
-        state=run.state,
-        _levelled=run.levelled,
-        _asked=Asked(tol is not None, options.loss_tol is not None, subject=subject),
-    )
+    asked = Asked(tol is not None, options.loss_tol is not None, subject=subject)
+    return result_of(run, answer, layout, params, asked)
 
 
 def _without_derivatives(tree: Any) -> Any:

@@ -32,7 +32,7 @@ from jax_ngmres._solve import resume
 from jax_ngmres._solve.derivatives import with_bounded_derivatives, with_implicit_derivatives
 from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.monitor import Progress, watching
-from jax_ngmres._solve.result import Asked, Result
+from jax_ngmres._solve.result import Asked, Result, result_of
 from jax_ngmres._solve.state import Run, State
 from jax_ngmres._solve.steps import solve_by_steps, start
 from jax_ngmres._trees import vector as vec
@@ -188,17 +188,6 @@ def solve(problem: Posed, tol: jax.Array | None, options: Options, stored: State
     else:
         answer = with_bounded_derivatives(at, loss.captured, *outcome, box)
     suits_dense = isinstance(method, Fused) and layout.size <= SUITABLE_SIZE
-    return Result(
-        params=layout.unpack(answer.x, params),
-        value=answer.value.astype(value_type(loss).dtype),
-        grad=layout.unpack(answer.grad, gradient=True),
-        aux=answer.aux,
-        status=run.status,
-        num_steps=run.num_steps,
-        num_evals=run.num_evals,
-        num_loss_evals=run.num_evals,
-        history=run.history,
-        state=run.state,
-        _levelled=run.levelled,
-        _asked=Asked(tol is not None, options.loss_tol is not None, suits_dense),
-    )
+    asked = Asked(tol is not None, options.loss_tol is not None, suits_dense)
+    answer = answer._replace(value=answer.value.astype(value_type(loss).dtype))
+    return result_of(run, answer, layout, params, asked)

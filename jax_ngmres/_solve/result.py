@@ -9,9 +9,12 @@ import numpy as np
 from jax import Array
 from jax.tree_util import GetAttrKey
 
+from jax_ngmres._problem.point import Point
 from jax_ngmres._solve.history import History
 from jax_ngmres._solve.messages import LEVELLED, Circumstances, message
+from jax_ngmres._solve.state import Run
 from jax_ngmres._solve.status import Status
+from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree, is_array, is_traced
 from jax_ngmres._trees.vector import largest
 
@@ -157,6 +160,24 @@ class Result(Outcome):
     def __repr__(self) -> str:
         fields = {"value": self.value, "num_steps": self.num_steps, "num_evals": self.num_evals}
         return self._describe("Result", **fields, **self._details(), params=self.params)
+
+
+def result_of(run: Run, answer: Point, layout: Layout, params: PyTree, asked: Asked) -> Result:
+    """For a solver that has a gradient. `params` supplies the leaves that are not unknowns."""
+    return Result(
+        params=layout.unpack(answer.x, params),
+        value=answer.value,
+        grad=layout.unpack(answer.grad, gradient=True),
+        aux=answer.aux,
+        status=run.status,
+        num_steps=run.num_steps,
+        num_evals=run.num_evals,
+        num_loss_evals=run.num_evals,
+        history=run.history,
+        state=run.state,
+        _levelled=run.levelled,
+        _asked=asked,
+    )
 
 
 def _summary(tree: PyTree) -> str:
