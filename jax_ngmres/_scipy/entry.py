@@ -58,9 +58,9 @@ def scipy_method(
     """Minimises plain NumPy code: pass it as `method` to `scipy.optimize.minimize`.
 
     It runs the solver of `minimize` in float64, and calls your functions on your own thread.
-    Without `jac` it takes central differences. `bounds` are a `Bounds` or a list of pairs, and no
-    call is made outside them. The keyword arguments below are SciPy's `options`, named as for
-    L-BFGS-B.
+    Without `jac` it takes forward differences, and central ones near the end. `bounds` are a
+    `Bounds` or a list of pairs, and no call is made outside them. The keyword arguments below are
+    SciPy's `options`, named as for L-BFGS-B.
 
     Args:
         gtol: `minimize`'s `tol`. It overrides SciPy's `tol`, which means the same.

@@ -33,18 +33,26 @@ class NumpyFunction:
         self._args = args if isinstance(args, tuple) else (args,)
         self._differences = differences(lambda x: _scalar(self._call(x)))
         self._least = np.inf
+        self._latest: dict[bytes, tuple[float, np.ndarray]] = {}
         self.num_calls, self.num_gradients, self.is_over_budget = 0, 0, False
         self.found: dict[bytes, tuple[float, np.ndarray]] = {}
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         if self._jac is not True and not callable(self._jac):
             return self._by_differences(x)
+        # A step below rounding repeats a point. SciPy would not call the function again either.
+        key = x.tobytes()
+        if key not in self._latest:
+            self._latest = {key: self._with_jac(x)}
+        return self._latest[key]
+
+    def _with_jac(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         self.num_gradients += 1
         value = self._call(x)
         value, grad = value if self._jac is True else (value, self._jac(x.copy(), *self._args))
         if np.size(grad) != x.size:
             raise ValueError(f"`jac` must return {x.size} numbers, not shape {np.shape(grad)}.")
-        return _scalar(value), np.asarray(grad, float).ravel()
+        return _scalar(value), np.array(grad, float).ravel()
 
     def _by_differences(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         self.is_over_budget = self.num_calls >= self._max_calls
