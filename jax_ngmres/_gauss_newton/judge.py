@@ -53,7 +53,7 @@ def judged(solver: Solver, objective: Objective, run: Run) -> tuple[Run, Step, S
         lambda: _linearised(solver, objective, memo, rows, aux),
         lambda: (old, before, memo.scales),
     )
-    is_finite = jnp.isfinite(jnp.sum(0 * model.triangle))
+    is_finite = jnp.all(jnp.isfinite(jnp.append(model.column_norms * model.size, model.residual)))
     is_sound = is_finite & (
         ~_has_lost_a_column(objective, old, point, before, model)
         | ((abs(gain - trial.expected) < _EXACT * trial.expected) & ~_is_fading(before.rows))
@@ -71,6 +71,8 @@ def judged(solver: Solver, objective: Objective, run: Run) -> tuple[Run, Step, S
     is_idle = (
         is_trial & is_blind & jnp.where(moved, ~is_unseen, ~trial.is_recombined & ~trial.is_lost)
     )
+    # So the loop ends on any input: a refusal shrinks the radius, or counts towards giving up.
+    is_idle |= is_trial & ~moved & ~trial.is_recombined & ~(radius < memory.radius)
     moved, is_undone, has_gained, is_idle, is_resumed, radius, seen = computed_once(
         (moved, is_undone, moved & (gain > before.noise), is_idle, is_resumed, radius, seen)
     )
@@ -153,11 +155,11 @@ def _remembered(
     units, past = vec.select(
         moved, (units, memory.past.after(move, change)), (memory.units, memory.past)
     )
-    return Memory(units, memory.radius, jnp.maximum(memory.reach, abs(point.x[0])), past)
+    return memory._replace(units=units, reach=jnp.maximum(memory.reach, abs(point.x[0])), past=past)
 
 
 def _afresh(memory: Memory, x: Array, model: LinearModel) -> Memory:
     """The first step may double the parameters, or cancel the residuals."""
     (effects,) = sums_of([(model.column_norms * x) ** 2])
     radius = jnp.sqrt(jnp.maximum(effects, 2 * model.cost)) * model.size
-    return Memory(model.column_norms * model.size, radius, memory.reach, Past.empty(x))
+    return memory._replace(units=model.column_norms * model.size, radius=radius, past=Past.empty(x))

@@ -6,7 +6,7 @@ from jax import Array
 from jax_ngmres._gauss_newton import step as steps
 from jax_ngmres._gauss_newton.judge import Seen
 from jax_ngmres._gauss_newton.state import Solver
-from jax_ngmres._gauss_newton.stopping import Evidence, Findings
+from jax_ngmres._gauss_newton.stopping import Evidence, Findings, escaped
 from jax_ngmres._gauss_newton.trust_region import Spectrum, damped_step, within_bounds
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._solve.rule import first_status
@@ -30,9 +30,11 @@ def planned(solver: Solver, objective: Objective, run: Run, seen: Seen) -> Run:
     spectrum = Spectrum.of(model.jacobian, units, free, solver.eps)
     newton = spectrum.step(model.residual, 0.0)
     gain = jnp.sum(spectrum.reachable(model.residual) ** 2) / 2
-    at = Evidence(
-        x, memory.reach, free, model, newton, gain, records, memo.has_restarted, solver.eps
-    )
+    rank = jnp.sum(spectrum.values > 0, dtype=jnp.int32)
+    memory = memory._replace(rank=jnp.maximum(memory.rank, rank))
+    has_escaped = escaped(x, spectrum.determined(x, units), free, model, memory.rank - rank)
+    history = records, memo.has_restarted, has_escaped
+    at = Evidence(x, memory.reach, free, model, newton, gain, *history, solver.eps)
 
     radius = memory.radius / model.size
     damped = damped_step(spectrum, model.residual, radius)
@@ -67,7 +69,7 @@ def planned(solver: Solver, objective: Objective, run: Run, seen: Seen) -> Run:
         least_promise=jnp.where(is_record, promise, memo.least_promise),
         idle=jnp.where(is_record, 0, memo.idle),
     )
-    return run._replace(status=status, memo=memo)
+    return run._replace(state=run.state._replace(memory=memory), status=status, memo=memo)
 
 
 def _reached(objective: Objective, x: Array, step: Array) -> Array:

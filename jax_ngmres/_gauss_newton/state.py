@@ -27,6 +27,7 @@ class Memory(NamedTuple):
     units: Array  # the norms of J's columns, but at least half of what they were a step ago
     radius: Array
     reach: Array  # the largest size that each entry has had
+    rank: Array  # the highest that J has had
     past: Past
 
 

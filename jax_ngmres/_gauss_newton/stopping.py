@@ -33,6 +33,7 @@ class Evidence(NamedTuple):
     gain: Array  # that it promises
     records: Records
     has_restarted: Array  # in vain, so it was not stale units that stopped it
+    has_escaped: Array
     eps: float
 
     @property
@@ -76,7 +77,21 @@ class Evidence(NamedTuple):
     @property
     def is_flat(self) -> Array:
         """No unknown has any effect, which shows nothing unless the residuals are zero."""
-        return jnp.all(self.model.column_norms == 0) & (self.model.cost > 0)
+        effects = self.model.column_norms * jnp.maximum(abs(self.x), 1)
+        return jnp.all(effects <= self.eps**2) & (self.model.cost > 0)
+
+
+def escaped(
+    x: Array, determined: Array, free: Array, model: LinearModel, ranks_lost: Array
+) -> Array:
+    """Whether x has run off along a valley, until J lost that direction in rounding.
+
+    No slope shows there, yet it is no minimum. Some entry then owes nearly all its size to the lost
+    direction, and others cancel its effect. Redundant parameters lose no rank that they ever had.
+    """
+    counts = free & (model.column_norms > 0)
+    is_cancelled = jnp.any(counts & (_CLEAR * abs(determined) < abs(x)))
+    return is_cancelled & (ranks_lost > jnp.sum(~counts)) & (model.cost > _CLEAR * model.noise)
 
 
 class Findings(NamedTuple):
@@ -97,6 +112,8 @@ class Findings(NamedTuple):
             own = vec.total(map(jnp.sum, products))
             second += jnp.where(jnp.isfinite(own), jnp.maximum(own, 0), 0)
         multiple = jnp.where(slope == 0, 0, -slope / second)
+        # Curvature also bars the straight way along a bent valley. So a steep slope counts in full.
+        multiple = jnp.where(-slope > model.cost / _CLEAR, jnp.maximum(multiple, 1), multiple)
         return cls(multiple * direction, -multiple * slope / 2, is_linear)
 
 
@@ -126,7 +143,7 @@ class Minimum:
         return None
 
     def is_met(self, at: Evidence) -> Array:
-        return at.is_stationary & ~at.is_flat
+        return at.is_stationary & ~at.is_flat & ~at.has_escaped
 
     def is_met_but_for_noise(self, at: Evidence, found: Findings) -> Array:
         is_near = jnp.all(abs(found.step) <= _CLEAR * at.eps**0.5 * at.sizes)
@@ -138,11 +155,12 @@ class Minimum:
         )
         is_explained = (is_level & is_gentle) | found.is_linear | has_vanished
         is_minimum = (is_level & cancels) | (is_near & is_explained & at.has_restarted)
-        return is_minimum & ~at.is_flat
+        return is_minimum & ~at.is_flat & ~at.has_escaped
 
     def failure(self, at: Evidence) -> Array:
         has_fallen = at.records.least_error < 1e-3 * at.records.greatest_error
-        return jnp.where(has_fallen & ~at.is_flat, Status.PRECISION_LIMIT, Status.STALLED)
+        status = jnp.where(has_fallen & ~at.is_flat, Status.PRECISION_LIMIT, Status.STALLED)
+        return jnp.where(at.has_escaped, Status.DIVERGED, status)
 
 
 class Root:

@@ -39,6 +39,12 @@ class Spectrum(NamedTuple):
         """The part of it that some step could cancel, by singular vector."""
         return jnp.where(self.values > 0, matmul(self.left, residual), 0)
 
+    def determined(self, x: Array, units: Array) -> Array:
+        """`x` without its part along the directions that rounding has swamped."""
+        scaled = units * self.scale
+        parts = matmul(self.right * scaled, scaled * x)
+        return matmul(jnp.where(self.values > 0, parts, 0), self.right)
+
     def inverse_squares(self, damping: Array | float) -> Array:
         return jnp.where(self.values > 0, 1 / (self.values**2 + damping), 0)
 

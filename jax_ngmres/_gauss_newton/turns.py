@@ -48,6 +48,7 @@ def _blank(solver: Solver, x: Array) -> tuple[State, Memo]:
     scales = real if solver.goal.has_scales else None
     model = LinearModel.blank(zeros, rows, is_weighted=bool(scales or solver.cost.robust))
     point = Point((x,), zero + jnp.inf, (zeros,), zero, aux)
-    state = State(point, None, Memory(zeros, zero, zeros, Past.empty(x)), Records.at(point))
+    memory = Memory(zeros, zero, zeros, jnp.int32(0), Past.empty(x))
+    state = State(point, None, memory, Records.at(point))
     trial = Trial(zeros, zero, zero, ~yes, ~yes, ~yes)
     return state, Memo(model, scales, x, trial, yes, yes, ~yes, zero, jnp.int32(0))

@@ -179,13 +179,55 @@ def test_starts_of_the_wrong_size(dtype):
     def solve(start, unit):
         return ng.least_squares(decay, start, args=(unit * Y,))
 
-    small = 0.01  # a model much further below the data may take a wrong turn, as the manual says
+    small = 0.01
     starts = np.array([[small, 1, small], [0, 1, 0], [1, 1, 1], [1, 1, 1], [1e6, 1, 1]])
     units = np.array([1, 1, 1e-14, 1 / small, 1])
     result = jax.vmap(solve)(starts, units)
     assert result.success.all()
     found = result.params / np.c_[units, np.ones(5), units]
     np.testing.assert_allclose(found, np.tile(scipys().x, (5, 1)), rtol=1e-4)
+
+
+@slow
+def test_a_valley_that_runs_off_to_infinity_is_no_success(dtype):
+    """From far below the data, the fit may turn towards a straight line: a → −∞, k → 0, c → ∞."""
+    rng = np.random.default_rng(0)
+    starts, units = np.exp(rng.normal(size=(100, 3)) / 2), 10 ** rng.uniform(1, 4, 100)
+    result = jax.vmap(lambda start, unit: ng.least_squares(decay, start, args=(unit * Y,)))(
+        starts, units
+    )
+    is_right = result.value / units**2 < 1.001 * scipys().cost
+    assert 75 < is_right.sum() < 100
+    np.testing.assert_array_equal(result.success, is_right)
+
+
+@slow
+def test_a_direction_that_was_never_determined_is_no_valley():
+    """Only the gaps between these points are measured, so their large offset stays as it is."""
+
+    def gaps(x):
+        return jnp.array([x[1] - x[0] - 1, x[2] - x[1] - 1, x[2] - x[0] - 5])
+
+    result = ng.least_squares(gaps, jnp.full(3, 1000.0))
+    assert result.success
+    np.testing.assert_allclose(jnp.diff(result.params), 2, atol=1e-3)
+
+
+@slow
+def test_slopes_at_the_ends_of_the_range_neither_hang_nor_succeed():
+    """Meyer's thermistor model. From far starts its Jacobian nearly overflows or vanishes."""
+    t = np.arange(50, 130, 5, dtype="float32")
+
+    def model(p):
+        return p[0] * jnp.exp(p[1] / (t + p[2]))
+
+    y = model(np.array([0.0056, 6181, 345]))
+    far = np.geomspace(10, 300, 30)[:, None] * np.array([0.02, 4000, 250])
+    starts = np.r_[far, [[0.4244, -4524, -39.27], [9.641e-35, 3.249e5, 3618]]]
+    solve = jax.vmap(lambda p: ng.least_squares(lambda p: model(p) - y, p, max_evals=20_000))
+    result = solve(starts)
+    assert result.num_evals.max() < 20_000
+    assert result.success.any() and (result.value[result.success] < 1).all()
 
 
 def brown_dennis(x):
