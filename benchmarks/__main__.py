@@ -6,6 +6,7 @@ import sys
 from importlib import import_module
 
 SUITES = (
+    "overview",
     "time_to_solution",
     "iteration",
     "calls",

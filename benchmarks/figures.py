@@ -1,23 +1,63 @@
-"""Draws the figures of docs/benchmarks.md."""
+"""Draws the figures of the README and docs/benchmarks.md."""
 
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 
+from jax_ngmres._cli import colours
+
 FOLDER = Path(__file__).parents[1] / "docs" / "images"
-_PANELS = (0, 2), (1, 2), (0, 3), (1, 3)
-COLOURS = {
-    "Fused": "tab:blue",
+COLOURS = colours.COLOURS | {
+    "Dense": "navy",
     "our L-BFGS": "tab:cyan",
+    "accelerate": colours.COLOURS["accelerated ALS (our default)"],
+    "plain": colours.COLOURS["ALS"],
     "optax": "tab:orange",
     "optax 20": "goldenrod",
-    "optimistix": "tab:green",
+    "optimistix": "limegreen",
     "optimistix BFGS": "darkgreen",
     "jaxopt": "tab:purple",
     "SciPy": "tab:red",
     "SciPy, memory 20": "tab:pink",
+    "SciPy BFGS": "maroon",
+    "Anderson": "coral",
+    "Adam": "dimgray",
 }
+_IN_PLAIN_WORDS = {
+    "Fused": "ng.minimize",
+    "Dense": "ng.minimize with Dense()",
+    "optax 20": "optax.lbfgs",
+    "SciPy, memory 20": "SciPy's L-BFGS-B",
+    "SciPy BFGS": "SciPy's BFGS",
+    "accelerate": "ng.accelerate",
+    "plain": "the plain loop",
+    "Anderson": "Anderson, best window",
+}
+
+
+def overview(calls: dict[str, dict[str, float]]) -> None:
+    """By problem, the calls that each solver needs."""
+    heights = [len(solvers) for solvers in calls.values()]
+    figure, axes = plt.subplots(
+        len(calls), figsize=(7.5, 4.6), height_ratios=heights, layout="constrained"
+    )
+    for ax, (problem, solvers) in zip(axes, calls.items(), strict=True):
+        names = sorted(solvers, key=solvers.__getitem__, reverse=True)
+        bars = ax.barh(
+            [_IN_PLAIN_WORDS[name] for name in names],
+            [solvers[name] for name in names],
+            color=[COLOURS[name] for name in names],
+        )
+        ax.bar_label(bars, padding=3)
+        for label in ax.get_yticklabels():
+            label.set_fontweight("bold" if label.get_text().startswith("ng.") else "normal")
+        ax.set_title(problem, loc="left", fontsize=11)
+        ax.set(xticks=[], xmargin=0.1)
+        ax.tick_params(length=0)
+        ax.spines[:].set_visible(False)
+    figure.suptitle("Calls of your function to reach the same accuracy (fewer is better)")
+    figure.savefig(FOLDER / "overview.png", dpi=100)
 
 
 def performance_profile(costs: dict[str, np.ndarray], measure: str, file: str) -> None:
@@ -40,17 +80,13 @@ def performance_profile(costs: dict[str, np.ndarray], measure: str, file: str) -
 
 def training_curves(curves: dict[tuple[str, int], dict[str, np.ndarray]]) -> None:
     """By problem and precision, each solver's rows of evaluations, seconds, loss and error."""
-    problems = list(dict.fromkeys(problem for problem, _ in curves))
-    columns = "evaluations", "seconds", "loss", "relative error"
-    figure, axes = plt.subplots(
-        len(problems), 4, figsize=(12, 2.6 * len(problems)), layout="constrained", squeeze=False
-    )
-    for (problem, bits), solvers in curves.items():
-        for ax, (x, y) in zip(axes[problems.index(problem)], _PANELS, strict=True):
-            for i, (name, rows) in enumerate(solvers.items()):
-                style, label = ("-", name) if bits == 64 else (":", None)
-                ax.loglog(rows[:, x], rows[:, y], style, color=f"C{i}", label=label)
-            ax.set(xlabel=columns[x], ylabel=f"{problem}: {columns[y]}")
+    shown = {problem: solvers for (problem, bits), solvers in curves.items() if bits == 64}
+    figure, axes = plt.subplots(1, len(shown), figsize=(9, 3), layout="constrained", squeeze=False)
+    for ax, (problem, solvers) in zip(axes[0], shown.items(), strict=True):
+        for name, rows in solvers.items():
+            ax.loglog(rows[:, 0], rows[:, 2], color=COLOURS[name], label=name)
+        ax.set(title=problem, xlabel="evaluations")
+    axes[0, 0].set_ylabel("loss")
     legend = axes[0, 0].get_legend_handles_labels()
-    figure.legend(*legend, loc="outside upper center", ncols=5, title="float32 is dotted")
-    figure.savefig(FOLDER / "pinns.png", dpi=80)
+    figure.legend(*legend, loc="outside lower center", ncols=5, frameon=False)
+    figure.savefig(FOLDER / "pinns.png", dpi=100)

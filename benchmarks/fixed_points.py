@@ -2,7 +2,7 @@
 
 A problem is solved at the first call, within 6000, that changes no entry by more than 1e-8, if its
 loss is then no worse than the plain iteration's limit. For the Gaussian mixture and the HMM any
-minimum will do that the plain iteration, nudged, stays in. NMF and Richardson-Lucy never come to
+minimum will do that the plain iteration, perturbed, stays in. NMF and Richardson-Lucy never come to
 rest: they are solved at the loss of 2000 plain steps, with no negative entry.
 
 Anderson has the best of six windows from 3 to 100, for each problem. SQUAREM is the best of its
@@ -61,8 +61,8 @@ class Judge:
             return True
         if not self.iteration.has_other_minima:
             return False
-        nudged = x * (1 + 1e-6 * np.sin(np.arange(x.size)))
-        return bool(abs(self.loss(x) - self.limit(nudged)) <= self.slack)
+        perturbed = x * (1 + 1e-6 * np.sin(np.arange(x.size)))
+        return bool(abs(self.loss(x) - self.limit(perturbed)) <= self.slack)
 
     def calls(
         self, solver: Callable[..., None], repair: Callable[[Any], Any], most: float

@@ -95,7 +95,7 @@ def bfgs(loss: Loss, x: Array) -> Solver:
 SOLVERS: dict[str, list[Callable[[Loss, Array], Solver]]] = {
     "Dense": [functools.partial(ours, ng.methods.Dense())],
     "Fused": [functools.partial(ours, ng.methods.Fused())],
-    "optax.lbfgs": [lbfgs],
+    "optax": [lbfgs],
     "optimistix BFGS": [bfgs],
     "Adam": [functools.partial(adam, rate) for rate in (1e-2, 3e-2)],
 }
@@ -134,7 +134,7 @@ def compare(pde: Pde, stops: Any) -> tuple[dict[str, np.ndarray], list[Any]]:
         name: min((curve(make(loss, x), measure, stops) for make in makers), key=lambda c: c[-1, 2])
         for name, makers in SOLVERS.items()
     }
-    _, seconds, target, _ = curves["optax.lbfgs"][-1]
+    _, seconds, target, _ = curves["optax"][-1]
     share = time_to(target, loss, x, stops[-1]) / seconds
     return curves, [x.size, target / curves["Dense"][-1, 2], share]
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jax_ngmres import cp, methods, problems
+from jax_ngmres._cli.colours import COLOURS
 from jax_ngmres._cli.tables import COLUMNS, solve
 from jax_ngmres._minimize import minimize
 from jax_ngmres._plot import plot, pyplot
@@ -23,7 +24,7 @@ def convergence(name: str, n: int) -> Any:
     figure, axes = _grid(2, f"Problem {name}, n = {n}")
     for row, y in zip(axes, ("value", "grad_norm"), strict=True):
         for ax, x in zip(row, ("steps", "evals"), strict=True):
-            plot(results, x=x, y=y, f_star=f_star, ax=ax)
+            _coloured(plot(results, x=x, y=y, f_star=f_star, ax=ax))
             finished = [getattr(results[label], f"num_{x}") for label in COLUMNS]
             ax.set_xlim(0, 1.5 * float(np.median(finished)))
             ax.set_ylim(bottom=1e-12)
@@ -37,6 +38,7 @@ def window_study() -> Any:
             f"w = {w}": solve("A", 100, methods.Classic(name, w), seed=0)[0] for w in _WINDOWS
         }
         for ax, y in zip(column, ("value", "grad_norm"), strict=True):
+            ax.set_prop_cycle(color=pyplot().get_cmap("viridis")(np.linspace(0.9, 0, len(results))))
             plot(results, y=y, f_star=1.0, ax=ax).set(xlim=(0, 800), title=f"N-GMRES-{name}")
             ax.set_ylim(bottom=1e-12)
     return _with_one_legend(figure)
@@ -73,7 +75,7 @@ def tensor() -> Any:
     f_star = min(float(result.history.value[-1]) for result in results.values())
     figure, axes = _grid(1, "Rank-3 fit of the collinear 50×50×50 tensor")
     for ax, limit in zip(axes, (5000, 800), strict=True):
-        plot(results, f_star=f_star, ax=ax).set(xlim=(0, limit), ylim=(1e-13, 10))
+        _coloured(plot(results, f_star=f_star, ax=ax)).set(xlim=(0, limit), ylim=(1e-13, 10))
         ax.set_xlabel("evaluations and sweeps")
     return _with_one_legend(figure)
 
@@ -93,6 +95,12 @@ def _grid(rows: int, title: str) -> tuple[Any, Any]:
     figure, axes = pyplot().subplots(rows, 2, figsize=(9, 1 + 3 * rows), layout="constrained")
     figure.suptitle(title)
     return figure, axes
+
+
+def _coloured(ax: Any) -> Any:
+    for line in ax.lines:
+        line.set_color(COLOURS[line.get_label()])
+    return ax
 
 
 def _with_one_legend(figure: Any) -> Any:
