@@ -35,6 +35,12 @@ def loss_and_aux(p):
     return loss(p), {"total": p["b"].sum()}
 
 
+def residuals(p):
+    """Zero where every entry is 1, and singular there, so that Gauss-Newton takes many steps."""
+    x = jnp.concatenate([p["a"].ravel(), p["b"]])
+    return jnp.arange(1, x.size + 1) * (x - 1) ** 9
+
+
 def descend(p):
     return jax.tree.map(lambda x, g: x - g / 2, p, jax.grad(loss)(p))
 
@@ -88,6 +94,8 @@ DEFAULTS = {
     "steepest_descent": solving(ng.minimize, loss, method=SteepestDescent()),
     "accelerate": solving(ng.accelerate, descend),
     "accelerate_loss": solving(ng.accelerate, descend, loss=loss),
+    "least_squares": solving(ng.least_squares, residuals, SMALL),
+    "root": solving(ng.root, residuals, SMALL),
 }
 
 
@@ -96,6 +104,8 @@ def public_objects():
     return {
         "minimize": ng.minimize(loss, LARGE, max_steps=STEPS, history=True),
         "accelerate": ng.accelerate(descend, LARGE, max_steps=STEPS),
+        "least_squares": ng.least_squares(residuals, SMALL, max_steps=STEPS),
+        "uncertainty": ng.uncertainty(0.0, neg_log_likelihood=lambda x: 2 * x**2),
         "decomposition": ng.cp.decompose(jnp.ones((2, 2, 4)), 1),
         "status": ng.Status.MAX_STEPS,
         "methods": [Fused(), Classic(), LBFGS(), NCG(), SteepestDescent(), Dense()],

@@ -12,7 +12,7 @@ import orbax.checkpoint as ocp
 import pytest
 from flax import serialization
 from helpers import slow_except
-from samples import DEFAULTS, FOLDER, LARGE, SHORT_WINDOWS, STEPS, descend, loss
+from samples import DEFAULTS, FOLDER, LARGE, SHORT_WINDOWS, STEPS, descend, loss, residuals
 
 import jax_ngmres as ng
 from jax_ngmres._stored.old_memory import with_flow_products
@@ -124,7 +124,7 @@ def test_a_state_that_would_not_open_whole_is_refused(opt, message):
 
 @every_format
 @pytest.mark.slow
-@pytest.mark.skipif("config.option.nudges", reason="nudging wraps the functions compared here")
+@pytest.mark.skipif("config.option.perturb", reason="perturbing wraps the functions compared here")
 def test_pickled_results_and_settings(folder):
     old = pickle.loads((folder / "defaults" / "public_objects.pickle").read_bytes())
     for solver, function in ((ng.minimize, loss), (ng.accelerate, descend)):
@@ -141,6 +141,10 @@ def test_pickled_results_and_settings(folder):
     assert old["methods"] == [type(method)() for method in old["methods"]]
     assert old["problem"].loss(jax.numpy.ones(3)) == old["problem"].f_star
     assert all(function is getattr(ng, function.__name__) for function in old["functions"])
+    if folder.name >= "format_3":
+        fit = old["least_squares"]
+        assert ng.least_squares(residuals, fit.params, state=fit.state).value < fit.value
+        np.testing.assert_allclose(old["uncertainty"].stderr, 0.5, rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["fused", "with_ngmres"])
