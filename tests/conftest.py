@@ -7,31 +7,31 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle BLAS threads spin
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 import jax
-import nudging
 import numpy as np
+import perturbing
 import pytest
 
 gc.set_threshold(100_000)  # tracing makes many objects, and little garbage
 
 
 def pytest_addoption(parser):
-    parser.addoption("--nudges", type=int, default=0, help=nudging.__doc__)
+    parser.addoption("--perturb", type=int, default=0, help=perturbing.__doc__)
 
 
 def pytest_configure(config):
-    if config.option.nudges:
-        nudging.install()
+    if config.option.perturb:
+        perturbing.install()
 
 
 def pytest_generate_tests(metafunc):
-    count = metafunc.config.option.nudges
+    count = metafunc.config.option.perturb
     if count and not metafunc.definition.get_closest_marker("exact"):
-        metafunc.parametrize("nudge", range(count), indirect=True)
+        metafunc.parametrize("perturbation", range(count), indirect=True)
 
 
 @pytest.fixture(autouse=True)
-def nudge(request):
-    nudging.seed = getattr(request, "param", None)
+def perturbation(request):
+    perturbing.seed = getattr(request, "param", None)
 
 
 def pytest_terminal_summary(terminalreporter):

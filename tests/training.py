@@ -2,9 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-import nudging
 import numpy as np
 import optax
+import perturbing
 
 import jax_ngmres as ng
 
@@ -23,7 +23,7 @@ TRANSFORMS = {
 
 
 def start(dtype="float32"):
-    bias = 0 if nudging.seed is None else 2.0**-22 * (nudging.seed + 1)  # 0 has no ulps
+    bias = 0 if perturbing.seed is None else 2.0**-22 * (perturbing.seed + 1)  # 0 has no ulps
     return {"w": jnp.zeros((3, 1), dtype), "b": jnp.full(1, bias, dtype)}
 
 
@@ -49,7 +49,7 @@ def stepper(kind, opt, loss=loss):
 def scan(step, params, state, count):
     """The last parameters and state, and the parameters after each step."""
 
-    params = nudging.nudged(params, nudging.seed)
+    params = perturbing.perturbed(params, perturbing.seed)
 
     def body(carry, _):
         carry = step(*carry)

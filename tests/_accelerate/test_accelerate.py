@@ -17,7 +17,7 @@ from iterations import (
     plain,
     poisson_mixture,
 )
-from nudging import nudged
+from perturbing import perturbed
 from scipy.stats import poisson
 
 import jax_ngmres as ng
@@ -44,7 +44,7 @@ def test_hasselblads_em_in_at_most_25_calls(x64):
 @pytest.mark.parametrize("loss", [em_loss, None], ids=["loss", "no loss"])
 @pytest.mark.slow
 def test_default_options_and_resuming(dtype, loss):
-    results = [ng.accelerate(em_step, nudged(HASSELBLAD_START, i), loss=loss) for i in range(15)]
+    results = [ng.accelerate(em_step, perturbed(HASSELBLAD_START, i), loss=loss) for i in range(15)]
     # In float32 the last digit takes luck: one run in 50 needs 200 calls, and the median 40.
     assert np.median([result.num_evals for result in results]) < 100
     for result in results:

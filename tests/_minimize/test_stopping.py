@@ -8,7 +8,7 @@ import pytest
 import scipy.optimize
 from helpers import eps, rosenbrock, status
 from jax.scipy.linalg import solve_triangular
-from nudging import nudged
+from perturbing import perturbed
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, WhiteKernel
 
@@ -72,7 +72,7 @@ def margin_loss(w, index, x, y):
 @pytest.mark.exact  # a label that is not quite 1 gives the loss a minimum
 def test_separable_classes_have_no_minimum_unless_the_loss_reaches_zero(dtype):
     for seed in range(45):
-        x = nudged(np.random.default_rng(seed % 9).normal(size=(40, 2)), seed)
+        x = perturbed(np.random.default_rng(seed % 9).normal(size=(40, 2)), seed)
         y = 1.0 * (x @ [1, 2] > 0)
         x += (seed % 3) * (2 * y - 1)[:, None]
         for index, name in enumerate(MARGIN_LOSSES):

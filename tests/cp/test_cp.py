@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import tensorly as tl
 from helpers import all_finite, eps, status
-from nudging import nudged
+from perturbing import perturbed
 from tensorly.decomposition import parafac
 from tensorly.metrics import congruence_coefficient
 
@@ -100,7 +100,7 @@ def test_every_method_finds_the_same_fit_and_acceleration_pays(x64):
 @pytest.mark.slow
 def test_too_high_a_rank_and_the_zero_tensor(dtype):
     exact = planted((5, 4, 3), 1)[0]
-    for tensor in (*(nudged(exact, seed) for seed in range(20)), 0 * exact):
+    for tensor in (*(perturbed(exact, seed) for seed in range(20)), 0 * exact):
         fit = decompose(tensor, 4)
         assert fit.success
         assert all_finite(fit)

@@ -1,4 +1,4 @@
-"""`pytest --nudges N` runs each test N times, with its starts and data moved by a few ulps.
+"""`pytest --perturb N` runs each test N times, with its starts and data moved by a few ulps.
 
 Another CPU rounds differently, and a solver can magnify that. A bound that fails here would
 fail on somebody's machine.
@@ -15,7 +15,7 @@ import jax_ngmres as ng
 seed = None  # of the running test
 
 
-def nudged(tree, seed):
+def perturbed(tree, seed):
     """Each entry of each concrete float32 or float64 array, moved by up to 3 ulps."""
     rng = np.random.default_rng(seed)
 
@@ -32,19 +32,20 @@ def nudged(tree, seed):
     return tree if seed is None else jax.tree.map(move, tree)
 
 
-def _nudging(solver, position):
+def _perturbing(solver, position):
     @functools.wraps(solver)
     def solve(*inputs, **options):
         inputs = list(inputs)
         if len(inputs) > position and options.get("state") is None:
-            inputs[position] = nudged(inputs[position], seed)
+            inputs[position] = perturbed(inputs[position], seed)
         if type(options.get("args")) is tuple:
-            options["args"] = nudged(options["args"], seed)
+            options["args"] = perturbed(options["args"], seed)
         return solver(*inputs, **options)
 
     return solve
 
 
 def install():
-    ng.minimize, ng.accelerate = _nudging(ng.minimize, 1), _nudging(ng.accelerate, 1)
-    ng.cp.decompose = _nudging(ng.cp.decompose, 0)
+    ng.minimize, ng.accelerate = _perturbing(ng.minimize, 1), _perturbing(ng.accelerate, 1)
+    ng.least_squares, ng.root = _perturbing(ng.least_squares, 1), _perturbing(ng.root, 1)
+    ng.cp.decompose = _perturbing(ng.cp.decompose, 0)
