@@ -28,9 +28,8 @@ _PERTURBATIONS = 3  # to one side, to the other, and away from zero
 _MOST_DIRECTIONS = 12  # spans a fitted model; a larger problem gets a lower bound on its gain
 _MOST_NUMBERS = 2**17  # in the stored directions, so that a large problem needs no more memory
 _CLEAR = 100  # times its rounding error, a quantity is known to two digits
-_LONGEST_PERTURBATION = (
-    1e-3  # of an entry: too short to climb off exp(−x), which underflows by x = 750
-)
+# A share of an entry that is too short to climb off exp(−x), which underflows by x = 750.
+_LONGEST_PERTURBATION = 1e-3
 _LONGEST_NOISY_PERTURBATION = 1e-2  # such a slope sinks into noise ten times sooner
 
 

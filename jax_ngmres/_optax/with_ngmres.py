@@ -36,10 +36,10 @@ def with_ngmres(
 ) -> optax.GradientTransformationExtraArgs:
     """Speeds up an optax optimizer by extrapolating its path, when that path is smooth.
 
-    Once in `every` updates it tries a jump, by Anderson's method on the recent path.
-    With `value_fn` passed to
-    `update`, a jump is taken only if it lowers that loss. Without, the path must be straighter,
-    and the jump is taken back if the next gradient shows that it overshot.
+    Once in `every` updates it tries a jump, by Anderson's method on the recent path, or else along
+    its latest direction. With `value_fn` passed to `update`, a jump is taken only if it lowers that
+    loss. Without, the path must be straighter, and the jump is taken back if the next gradient
+    shows that it overshot.
 
     The state counts jumps in `num_accepted` and `num_rejected`, and calls of `value_fn` in
     `num_evals`.
@@ -47,7 +47,7 @@ def with_ngmres(
     Args:
         inner: The whole optimizer, learning rate included.
         every: Updates between extrapolations.
-        window: The number of past periods recombined.
+        window: The number of past periods, of `every` updates each, that are recombined.
 
     Examples:
         >>> loss = lambda x: jnp.sum(jnp.array([1.0, 0.1]) * (x - 1) ** 2)

@@ -27,8 +27,8 @@ class FusedMemory(NamedTuple):
 class Fused(Method):
     """N-GMRES at about one evaluation a step. This is our variant; `Classic` is the paper's.
 
-    It recombines the trusted part of the window on the linear model, without evaluating there,
-    takes an L-BFGS step from that virtual point, and tries the sum.
+    It finds the best combination of those recent steps that fit a convex quadratic, adds an L-BFGS
+    step from there, and evaluates the loss only at the end of both.
 
     Attributes:
         window: The number of past steps kept. Memory is two parameter copies for each.
