@@ -5,7 +5,7 @@ better of two learning rates; the others have their defaults. Times leave out co
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -142,17 +142,17 @@ def compare(pde: Pde, stops: Any) -> tuple[dict[str, np.ndarray], list[Any]]:
 def main(quick: bool, plots: bool) -> None:
     print_setting("optimistix")
     curves, summary = {}, []
-
-    def rows() -> Iterator[list[Any]]:
-        for bits in (64,) if quick else (64, 32):
-            for pde in PDES[: 1 if quick else None]:
-                with jax.enable_x64(bits == 64):
-                    curves[pde.name, bits], ratios = compare(pde, STOPS[: 7 if quick else None])
-                summary.append([pde.name, bits, *ratios])
-                cells = (c[-1] for c in curves[pde.name, bits].values())
-                yield [pde.name, bits, *(f"{f:.0e}, {e:.0e}, {t:.1f}" for _, t, f, e in cells)]
-
-    print_table(["loss, error, seconds", "bits", *SOLVERS], rows())
+    for bits in (64,) if quick else (64, 32):
+        for pde in PDES[: 1 if quick else None]:
+            with jax.enable_x64(bits == 64):
+                curves[pde.name, bits], ratios = compare(pde, STOPS[: 7 if quick else None])
+            summary.append([pde.name, bits, *ratios])
+    for measure, column, form in ("loss", 2, ".0e"), ("error", 3, ".0e"), ("seconds", 1, ".1f"):
+        rows = (
+            [*case, *(format(run[-1, column], form) for run in solvers.values())]
+            for case, solvers in curves.items()
+        )
+        print_table([measure, "bits", *SOLVERS], rows)
     header = ["PDE", "bits", "weights", "optax's loss over Dense's", "Dense's share of its time"]
     print_table(header, summary)
     if plots:
