@@ -71,7 +71,7 @@ def minimize(
         args: Further arguments of `loss`. Pass data here, and new data compile nothing.
         bounds: `(lower, upper)`: each is None, a number, or a prefix of the tree of `params`
             whose leaves broadcast. The loss is never evaluated outside them.
-        method: An object from `jax_ngmres.methods`.
+        method: An object from `jax_ngmres.methods`. The default is `Fused()`.
         tol: Stop when no gradient entry is larger than this, not counting those held by a bound.
             0 runs to a budget or to the limit of precision. None runs until the parameters
             settle, to ten digits or to all that their dtype holds, and then checks that only
