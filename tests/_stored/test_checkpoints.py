@@ -129,7 +129,7 @@ def test_pickled_results_and_settings(folder):
     old = pickle.loads((folder / "defaults" / "public_objects.pickle").read_bytes())
     for solver, function in ((ng.minimize, loss), (ng.accelerate, descend)):
         result = old[solver.__name__]
-        assert type(result) is ng.Result
+        assert isinstance(result, ng.Result)
         assert (result.status, result.num_steps) == (old["status"], STEPS)
         rest = solver(function, result.params, state=result.state)
         assert loss(rest.params) < loss(result.params) < loss(LARGE)
