@@ -100,6 +100,7 @@ class Findings(NamedTuple):
     step: Array  # shortened by the residuals' curvature, which is all there is where J is singular
     gain: Array
     is_linear: Array  # far beyond the step, so that only noise can have spoilt it
+    rise: Array  # the cost's second derivative, which tells a minimum from a plateau where J is 0
 
     @classmethod
     def along(
@@ -114,7 +115,7 @@ class Findings(NamedTuple):
         multiple = jnp.where(slope == 0, 0, -slope / second)
         # Curvature also bars the straight way along a bent valley. So a steep slope counts in full.
         multiple = jnp.where(-slope > model.cost / _CLEAR, jnp.maximum(multiple, 1), multiple)
-        return cls(multiple * direction, -multiple * slope / 2, is_linear)
+        return cls(multiple * direction, -multiple * slope / 2, is_linear, second)
 
 
 class Goal(Protocol):
@@ -155,7 +156,8 @@ class Minimum:
         )
         is_explained = (is_level & is_gentle) | found.is_linear | has_vanished
         is_minimum = (is_level & cancels) | (is_near & is_explained & at.has_restarted)
-        return is_minimum & ~at.is_flat & ~at.has_escaped
+        is_plateau = at.is_flat & ~(found.rise > at.eps**0.5 * at.model.cost)
+        return is_minimum & ~is_plateau & ~at.has_escaped
 
     def failure(self, at: Evidence) -> Array:
         has_fallen = at.records.least_error < 1e-3 * at.records.greatest_error

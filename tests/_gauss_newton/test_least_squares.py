@@ -28,7 +28,7 @@ def scipys(y=Y, **options):
 
 
 def test_a_curve_fit_is_scipys(dtype):
-    result, expected = ng.least_squares(decay, jnp.ones(3), args=(Y,)), scipys()
+    result, expected = ng.least_squares(lambda p: decay(p, Y), jnp.ones(3)), scipys()
     assert status(result) == "CONVERGED" and result.num_steps < 10
     assert result.params.dtype == result.value.dtype == dtype
     np.testing.assert_allclose(result.params, expected.x, rtol=1e-8 + 100 * eps(dtype))
@@ -246,14 +246,21 @@ def jennrich_sampson(x):
     [  # the sums of squares are Moré, Garbow and Hillstrom's
         (brown_dennis, [25.0, 5, -5, -1], 85822.2),
         (jennrich_sampson, [0.3, 0.4], 124.362),
-        (lambda x: x**2 + 1, [1.0], 1),
     ],
-    ids=["large residuals", "singular Jacobian", "zero Jacobian"],
+    ids=["large residuals", "singular Jacobian"],
 )
 def test_minima_that_gauss_newton_alone_cannot_see(residuals, start, squares, dtype):
     result = ng.least_squares(residuals, jnp.array(start))
     assert result.success and result.num_steps < 40
     np.testing.assert_allclose(2 * result.value, squares, rtol=1e-5)
+
+
+@slow
+def test_a_minimum_where_the_jacobian_vanishes_is_no_plateau(dtype):
+    starts = np.random.default_rng(0).lognormal(size=50).astype(dtype)
+    result = jax.vmap(lambda start: ng.least_squares(lambda x: x**2 + 1, start))(starts)
+    assert result.success.all() and result.num_steps.max() < 40
+    np.testing.assert_allclose(2 * result.value, 1, rtol=1e-5)
 
 
 @slow
