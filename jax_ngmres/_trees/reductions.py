@@ -32,6 +32,12 @@ def sums_of(arrays: Sequence[Array], axes: Sequence[int] | None = None) -> Seque
     return lax.reduce(tuple(arrays), zeros, lambda a, b: tuple(map(lax.add, a, b)), axes)
 
 
+def sum_along(matrix: Array, axis: int) -> Array:
+    """For a small matrix, of which `vmap` may make thousands."""
+    is_plain = jax.device_count() > 1 or matrix.dtype.kind != "f"
+    return jnp.sum(matrix, axis) if is_plain else _small_sum(matrix, axis)
+
+
 def largest_of(array: Array) -> Array:
     """Of the absolute values."""
     sizes = jnp.abs(array)
@@ -42,6 +48,21 @@ def largest_of(array: Array) -> Array:
 def _short_sum(array: Array) -> Array:
     return lax.platform_dependent(
         array, cpu=functools.partial(_by_halves, lax.add), default=jnp.sum
+    )
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _small_sum(matrix: Array, axis: int) -> Array:
+    """A batch of plain sums goes to a library, which is several times slower on such short rows."""
+
+    def add(a: Array, b: Array) -> Array:
+        limits = jnp.finfo(a.dtype)
+        return lax.reduce_precision(a + b, limits.nexp, limits.nmant)  # changes nothing
+
+    return lax.platform_dependent(
+        matrix,
+        cpu=lambda matrix: lax.reduce(matrix, matrix.dtype.type(0), add, [axis]),
+        default=lambda matrix: jnp.sum(matrix, axis),
     )
 
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
-from jax_ngmres._trees.reductions import is_short, largest_of, sum_of, sums_of
+from jax_ngmres._trees.reductions import is_short, largest_of, sum_along, sum_of, sums_of
 
 Vector = tuple[Array, ...]
 T = TypeVar("T")
@@ -119,9 +119,9 @@ def is_small(matrix: Array) -> bool:
 
 def matmul(a: Array, b: Array) -> Array:
     if is_small(a) and b.ndim == 1:
-        return jnp.sum(a * b[None], axis=1)
+        return sum_along(a * b[None], 1)
     if is_small(b) and a.ndim == 1:
-        return jnp.sum(a[:, None] * b, axis=0)
+        return sum_along(a[:, None] * b, 0)
     return jnp.matmul(a, b, precision="highest")
 
 

@@ -184,7 +184,7 @@ ENTRY_POINTS = {
 }
 
 
-CPU_ONLY = "_by_halves|in_chunks|lapack"
+CPU_ONLY = "_by_halves|in_chunks|lapack|reduce_precision"
 
 
 def exported(function, x, platform):
@@ -195,7 +195,7 @@ def exported(function, x, platform):
 @pytest.mark.slow
 def test_an_export_for_the_cpu_shows_those_choices():
     found = re.findall(CPU_ONLY, exported(_sparse_cp, jnp.ones(2400), "cpu"))
-    assert {"_by_halves", "in_chunks"} <= set(found)
+    assert {"_by_halves", "in_chunks", "reduce_precision"} <= set(found)
 
 
 LANES = {
