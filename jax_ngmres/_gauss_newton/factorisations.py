@@ -4,6 +4,7 @@ Small ones are factored in plain JAX. A call to LAPACK would keep XLA from makin
 whole solve, and a small fit would take several times as long.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,12 +15,25 @@ from jax_ngmres._trees.vector import inverse_or_zero
 
 _FEW_COLUMNS, _FEW_ENTRIES = 10, 4096
 _MOST_SWEEPS = 30
+# In LAPACK, and for ever if the CPU's devices hold every thread of their shared pool.
+_BATCHES_WAIT_FOR_THREADS = jax.__version_info__ < (0, 12)
 
 
 def upper_triangle(columns: Array) -> Array:
     """The R of QR, for a matrix or a batch of them."""
-    if columns.ndim > 2 or len(columns) > _FEW_COLUMNS + 1 or columns.size > _FEW_ENTRIES:
-        return jnp.linalg.qr(columns.mT, mode="r")
+    if columns.ndim == 2 and len(columns) <= _FEW_COLUMNS + 1 and columns.size <= _FEW_ENTRIES:
+        return _plain_triangle(columns)
+    if columns.ndim > 2 and jax.device_count() > 1 and _BATCHES_WAIT_FOR_THREADS:
+        plain = jnp.vectorize(_plain_triangle, signature="(n,m)->(n,n)")
+        return lax.platform_dependent(columns, cpu=plain, default=_library_triangle)
+    return _library_triangle(columns)
+
+
+def _library_triangle(columns: Array) -> Array:
+    return jnp.linalg.qr(columns.mT, mode="r")
+
+
+def _plain_triangle(columns: Array) -> Array:
     sizes = jnp.max(abs(columns), axis=1)
     return gram_schmidt(columns * inverse_or_zero(sizes)[:, None], columns.shape[1], 0)[0] * sizes
 
