@@ -51,7 +51,7 @@ class Findings(NamedTuple):
     noise: Array  # of the loss, or what moving the parameters by `tolerance` would cause
     gain: Array  # the most that a Newton step along one direction would lower the loss
     steepness: Array  # each gradient entry over its change in a perturbation: the mean square
-    recedes: Array  # away from zero, the loss shows no sign of turning up
+    recedes: Array  # away from zero or to one side, the loss shows no sign of turning up
 
     @classmethod
     def blank(cls, layout: Layout) -> "Findings":
@@ -134,7 +134,11 @@ class Probe(NamedTuple):
         gain = _gain(self.loss, slope, curvature, is_lost, noise, layout.eps)
         gain = jnp.where(gain > found.gain, gain, found.gain)  # and not if it is NaN
 
-        recedes = curvature <= slope / -2
+        # Rounding can put a wall on one side of an asymptote. The slope then holds on the other.
+        is_outward = found.made == _PERTURBATIONS - 1
+        recedes = found.recedes | jnp.where(
+            is_outward, curvature <= slope / -2, abs(curvature) < abs(slope) / 2
+        )
         if box is not None:
             recedes &= box.is_open_beyond(self.centre)
         shape = vec.select(
