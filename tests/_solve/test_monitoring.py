@@ -17,12 +17,13 @@ START = np.array([-1.2, 1.0], np.float32)
 @pytest.mark.exact
 @pytest.mark.slow
 def test_history_and_callback_agree_with_an_independent_count(method):
-    spy, seen = Spy(rosenbrock), []
+    # XLA would compute a loss of one term again for each use, and round it differently.
+    spy, seen, start = Spy(rosenbrock), [], np.tile(START, 2)
     options = {"tol": 1e-2, "max_steps": 200, "history": True, "callback": seen.append}
-    result = ng.minimize(spy, START, method=method, **options)
+    result = ng.minimize(spy, start, method=method, **options)
     history, calls, steps = result.history, spy.take(), int(result.num_steps)
     assert [int(p.num_steps) for p in seen] == list(range(1, steps + 1))
-    for k, x in enumerate([START] + [p.params for p in seen]):
+    for k, x in enumerate([start] + [p.params for p in seen]):
         since = calls[history.num_evals[k - 1] if k else 0 : history.num_evals[k]]
         assert any(np.array_equal(x, tried) and value == history.value[k] for tried, value in since)
         np.testing.assert_allclose(
