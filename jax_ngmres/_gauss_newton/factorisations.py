@@ -15,7 +15,7 @@ from jax_ngmres._trees.vector import inverse_or_zero
 
 _FEW_COLUMNS, _FEW_ENTRIES = 10, 4096
 _MOST_SWEEPS = 30
-# In LAPACK, and for ever if the CPU's devices hold every thread of their shared pool.
+# A batched call to LAPACK waits for a free thread, and hangs if CPU devices hold them all.
 _BATCHES_WAIT_FOR_THREADS = jax.__version_info__ < (0, 12)
 
 

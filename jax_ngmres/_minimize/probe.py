@@ -25,6 +25,7 @@ from jax_ngmres.methods._turn import Plan, take_turn
 T = TypeVar("T")
 
 _PERTURBATIONS = 3  # to one side, to the other, and away from zero
+_OUTWARD = _PERTURBATIONS - 1  # the index of that last one
 _MOST_DIRECTIONS = 12  # spans a fitted model; a larger problem gets a lower bound on its gain
 _MOST_NUMBERS = 2**17  # in the stored directions, so that a large problem needs no more memory
 _CLEAR = 100  # times its rounding error, a quantity is known to two digits
@@ -135,9 +136,8 @@ class Probe(NamedTuple):
         gain = jnp.where(gain > found.gain, gain, found.gain)  # and not if it is NaN
 
         # Rounding can put a wall on one side of an asymptote. The slope then holds on the other.
-        is_outward = found.made == _PERTURBATIONS - 1
         recedes = found.recedes | jnp.where(
-            is_outward, curvature <= slope / -2, abs(curvature) < abs(slope) / 2
+            found.made == _OUTWARD, curvature <= slope / -2, abs(curvature) < abs(slope) / 2
         )
         if box is not None:
             recedes &= box.is_open_beyond(self.centre)
@@ -249,4 +249,4 @@ def num_stored(layout: Layout) -> int:
 def _pattern(x: Array, index: Array) -> Array:
     """The multiple of its length by which each entry moves in perturbation `index`."""
     irregular = (1 - 2 * index).astype(x.dtype) * vec.scrambled(x, seed=index >> 1)
-    return vec.select(index == _PERTURBATIONS - 1, 1 - 2 * (x < 0).astype(x.dtype), irregular)
+    return vec.select(index == _OUTWARD, 1 - 2 * (x < 0).astype(x.dtype), irregular)

@@ -56,8 +56,9 @@ def _small_sum(matrix: Array, axis: int) -> Array:
     """A batch of plain sums goes to a library, which is several times slower on such short rows."""
 
     def add(a: Array, b: Array) -> Array:
+        # This rounding changes no number, but XLA no longer takes the reduction for a plain sum.
         limits = jnp.finfo(a.dtype)
-        return lax.reduce_precision(a + b, limits.nexp, limits.nmant)  # changes nothing
+        return lax.reduce_precision(a + b, limits.nexp, limits.nmant)
 
     return lax.platform_dependent(
         matrix,
