@@ -257,7 +257,7 @@ def test_minima_that_gauss_newton_alone_cannot_see(residuals, start, squares, dt
 
 @slow
 def test_a_minimum_where_the_jacobian_vanishes_is_no_plateau(dtype):
-    starts = np.random.default_rng(0).lognormal(size=50).astype(dtype)
+    starts = np.append(1, np.random.default_rng(0).lognormal(size=50)).astype(dtype)
     result = jax.vmap(lambda start: ng.least_squares(lambda x: x**2 + 1, start))(starts)
     assert result.success.all() and result.num_steps.max() < 40
     np.testing.assert_allclose(2 * result.value, 1, rtol=1e-5)

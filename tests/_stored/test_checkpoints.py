@@ -15,6 +15,7 @@ from helpers import slow_except
 from samples import DEFAULTS, FOLDER, LARGE, SHORT_WINDOWS, STEPS, descend, loss, residuals
 
 import jax_ngmres as ng
+from jax_ngmres._accelerate.result import FixedPointResult
 from jax_ngmres._stored.old_memory import with_flow_products
 
 FORMATS = sorted(FOLDER.glob("format_*"))
@@ -129,6 +130,8 @@ def test_pickled_results_and_settings(folder):
     old = pickle.loads((folder / "defaults" / "public_objects.pickle").read_bytes())
     for solver, function in ((ng.minimize, loss), (ng.accelerate, descend)):
         result = old[solver.__name__]
+        is_subclass = solver is ng.accelerate and folder.name >= "format_3"
+        assert type(result) is (FixedPointResult if is_subclass else ng.Result)
         assert isinstance(result, ng.Result)
         assert (result.status, result.num_steps) == (old["status"], STEPS)
         rest = solver(function, result.params, state=result.state)
