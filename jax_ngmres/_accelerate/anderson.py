@@ -20,7 +20,7 @@ from jax_ngmres._trees.leaves import PyTree
 from jax_ngmres._trees.vector import Vector
 from jax_ngmres._window import flow
 from jax_ngmres._window.least_squares import Window
-from jax_ngmres.methods._method import Step
+from jax_ngmres.methods._stepper import Step, WholeSteps
 
 
 class Next(enum.IntEnum):
@@ -52,7 +52,7 @@ class AndersonMemory(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Anderson:
+class Anderson(WholeSteps):
     """Judging outputs means that the loss is only asked about points that the step vouches for."""
 
     apply: Apply
@@ -65,9 +65,6 @@ class Anderson:
         positive = signs_of(objective.layout, point.x) & self.keep_positive
         window, plan = flow.empty(point.x, self.window), jnp.int32(Next.PLAIN.value)
         return AndersonMemory(window, vec.zeros_like(point.x), positive, plan, Pace.at(point))
-
-    def _resume(self, point: Point, memory: AndersonMemory) -> AndersonMemory:
-        return memory
 
     def _advised(self, memory: AndersonMemory, advice: Advice) -> AndersonMemory:
         plan = jnp.where(advice.wants_plain_step, Next.PLAIN.value, memory.plan)
@@ -131,7 +128,7 @@ class Anderson:
 
 
 @dataclasses.dataclass(frozen=True)
-class Plain:
+class Plain(WholeSteps):
     """The iteration as it is, for a step that always lowers its loss."""
 
     apply: Apply
@@ -139,12 +136,6 @@ class Plain:
 
     def _init(self, objective: Objective, point: Point) -> None:
         return None
-
-    def _advised(self, memory: None, advice: Advice) -> None:
-        return memory
-
-    def _resume(self, point: Point, memory: None) -> None:
-        return memory
 
     def _step(self, objective: Objective, point: Point, memory: None, budget: Array) -> Step:
         trial = self.apply(point.x, point.aux)

@@ -18,7 +18,7 @@ from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree
 from jax_ngmres._trees.vector import Vector
-from jax_ngmres.methods._method import Step
+from jax_ngmres.methods._stepper import Step, WholeSteps
 
 _MOST_RESPONSE = 16  # of a step that is left whole, since recombination alone copes with that
 _LEAST_RESPONSE = 0.25  # of a damped one, which is kept within that factor of 1
@@ -48,7 +48,7 @@ class DampedMemory(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Damped:
+class Damped(WholeSteps):
     inner: Anderson
     start: Vector  # the first input, which is lost in the rounding of a huge first output
     _monotone = False

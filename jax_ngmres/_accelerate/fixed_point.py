@@ -25,12 +25,13 @@ from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.result import Asked, Result
 from jax_ngmres._solve.state import Run, State
 from jax_ngmres._solve.status import Status
-from jax_ngmres._solve.steps import Stepper, solve_by_steps, start
+from jax_ngmres._solve.steps import solve_by_steps, start
 from jax_ngmres._stored.old_memory import with_pace_and_products
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree
 from jax_ngmres._trees.vector import Vector
+from jax_ngmres.methods._stepper import Stepper
 
 _LONGEST_WINDOW, _SHORTEST_WINDOW = 100, 10
 _WINDOW_NUMBERS = 2**21  # in each of its two buffers, unless it is the shortest

@@ -14,7 +14,7 @@ from jax_ngmres._solve.rule import Rule, Verdict, first_status
 from jax_ngmres._solve.state import Records
 from jax_ngmres._solve.status import Status
 from jax_ngmres._trees import vector as vec
-from jax_ngmres.methods._method import Step
+from jax_ngmres.methods._stepper import Step
 
 _PATIENCE = 30  # attempts without a record, after which a solve is idle
 _LAST_PATIENCE = 5 * _PATIENCE  # a plateau can be long

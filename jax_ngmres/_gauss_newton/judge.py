@@ -18,7 +18,7 @@ from jax_ngmres._solve.state import Records, Run, State
 from jax_ngmres._solve.status import RUNNING, STARTING
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.reductions import sums_of
-from jax_ngmres.methods._method import Step
+from jax_ngmres.methods._stepper import Step
 
 # Recombination is tried once a step gains under this share of the cost, while J misses this share
 # of the curvature along it.
@@ -138,7 +138,7 @@ def _has_lost_a_column(
     is_lost = (after.column_norms == 0) & (before.column_norms > 0)
     if objective.box is None:
         return jnp.any(is_lost)
-    has_landed = objective.box.held(new)[0] & (new.x[0] != old.x[0]) & ~is_lost
+    has_landed = objective.box.active(new)[0] & (new.x[0] != old.x[0]) & ~is_lost
     return jnp.any(is_lost) & ~jnp.any(has_landed)
 
 

@@ -22,9 +22,8 @@ def planned(solver: Solver, objective: Objective, run: Run, seen: Seen) -> Run:
     (point, _, memory, records), memo, box = run.state, run.memo, objective.box
     model, (x,), limits = memo.model, point.x, jnp.finfo(point.x[0].dtype)
     is_stuck = (memo.idle > _PATIENCE) | (model.size < limits.tiny / limits.eps)
-    free = (
-        jnp.ones_like(x, bool) if box is None else ~box.held(point._replace(grad=(model.grad,)))[0]
-    )
+    sloped = point._replace(grad=(model.grad,))
+    free = jnp.ones_like(x, bool) if box is None else ~box.active(sloped)[0]
     least = jnp.where(memo.has_restarted, 0, steps.least_units(model, x))
     units = jnp.where(is_stuck, model.column_norms, jnp.maximum(memory.units / model.size, least))
     spectrum = Spectrum.of(model.jacobian, units, free, solver.eps)

@@ -19,7 +19,7 @@ from jax_ngmres._solve.driver import Options, drive
 from jax_ngmres._solve.state import Records, Run, State
 from jax_ngmres._solve.status import STARTING
 from jax_ngmres._trees import vector as vec
-from jax_ngmres.methods._method import Step
+from jax_ngmres.methods._stepper import Step
 
 
 def solve_by_turns(

@@ -11,8 +11,7 @@ from jax_ngmres._arguments import checks as check
 from jax_ngmres._arguments.bounds import leaf_bounds
 from jax_ngmres._arguments.data import with_usable_args
 from jax_ngmres._arguments.params import as_unknowns
-from jax_ngmres._minimize.stopping import rule_for
-from jax_ngmres._minimize.turns import solve_by_turns
+from jax_ngmres._minimize.run import run_method
 from jax_ngmres._problem.box import Bounds, Box
 from jax_ngmres._problem.from_loss import (
     check_not_split,
@@ -34,13 +33,12 @@ from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.monitor import Progress, watching
 from jax_ngmres._solve.result import Asked, Result, result_of
 from jax_ngmres._solve.state import Run, State
-from jax_ngmres._solve.steps import solve_by_steps, start
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree
 from jax_ngmres.methods._dense import SUITABLE_SIZE
 from jax_ngmres.methods._fused import DEFAULT_METHOD, Fused
-from jax_ngmres.methods._method import Method, SearchingMethod, check_method
+from jax_ngmres.methods._method import Method, check_method
 
 
 def minimize(
@@ -168,15 +166,7 @@ def solve(problem: Posed, tol: jax.Array | None, options: Options, stored: State
     )
 
     def run_to_the_end() -> Run:
-        if isinstance(method, Fused):
-            return solve_by_turns(objective, method, x, tol, stored, options)
-        assert isinstance(method, SearchingMethod)
-        state = start(objective, method, objective.entered_at(x))
-        inside = state.point.x
-        if stored is not None:
-            unchanged = resume.same_value(objective, inside, state.point.value, stored.point)
-            state = resume.resumed(objective, method, state, stored, unchanged)
-        return solve_by_steps(objective, method, rule_for(tol, method, inside), state, options)
+        return run_method(objective, method, x, tol, stored, options)
 
     run = in_turn(run_to_the_end, loss.program.jaxpr) if problem.is_mapped else run_to_the_end()
     diagonal = method._diagonal(run.state.memory, x)

@@ -19,8 +19,9 @@ from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.vector import Vector
 from jax_ngmres._window.secants import Secants
-from jax_ngmres.methods._fused import Fused, FusedMemory
-from jax_ngmres.methods._turn import Plan, take_turn
+from jax_ngmres.methods._fused import Fused
+from jax_ngmres.methods._fused_memory import FusedMemory
+from jax_ngmres.methods._stepper import Phase
 
 T = TypeVar("T")
 
@@ -45,7 +46,7 @@ class Floor(NamedTuple):
         return vec.each(lambda x, start: abs(x) + self.share * abs(start), x, start)
 
 
-class Findings(NamedTuple):
+class Measured(NamedTuple):
     """What the probes of one examination have shown so far."""
 
     made: Array  # how many
@@ -55,7 +56,7 @@ class Findings(NamedTuple):
     recedes: Array  # away from zero or to one side, the loss shows no sign of turning up
 
     @classmethod
-    def blank(cls, layout: Layout) -> "Findings":
+    def blank(cls, layout: Layout) -> "Measured":
         zero = jnp.zeros((), layout.dtype)
         return cls(jnp.int32(0), zero, zero, zero, jnp.bool_(False))
 
@@ -78,7 +79,7 @@ def num_probes(objective: Objective) -> int:
 
 
 class Probe(NamedTuple):
-    """The next look around a point, for a turn of `Fused`. Held entries stay where they are.
+    """The next look around a point, for a turn of `Fused`. Active entries stay where they are.
 
     The perturbations find the curvature of each entry. In those units, conjugate directions take
     the steep walls out one by one, until what is left is the slope along a valley's floor.
@@ -88,10 +89,10 @@ class Probe(NamedTuple):
     loss: Array  # its size there
     fall: Array  # since the start
     floor: Floor
-    findings: Findings
+    measured: Measured
 
     @classmethod
-    def at(cls, objective: Objective, point: Point, floor: Floor, found: Findings) -> "Probe":
+    def at(cls, objective: Objective, point: Point, floor: Floor, found: Measured) -> "Probe":
         sizes = abs(point.value), objective.fall(point.value), objective.rounding(point.value)
         loss, fall, rounding = (size.astype(objective.layout.dtype) for size in sizes)
         centre = Point(point.x, *cast(Any, (None, point.grad, None, None)))
@@ -100,12 +101,12 @@ class Probe(NamedTuple):
 
     @property
     def keeps_pair(self) -> Array:
-        return self.findings.made >= _PERTURBATIONS
+        return self.measured.made >= _PERTURBATIONS
 
     def move(
         self, objective: Objective, direction: Vector, diagonal: Vector
     ) -> tuple[Vector, Array]:
-        lengths, index = self._lengths(objective, diagonal)[1], self.findings.made
+        lengths, index = self._lengths(objective, diagonal)[1], self.measured.made
         perturbation = vec.each(
             lambda length, x: length * _pattern(x, index), lengths, self.centre.x
         )
@@ -114,8 +115,8 @@ class Probe(NamedTuple):
 
     def measure(
         self, objective: Objective, pair: Pair, diagonal: Vector, seen: tuple[Array, Array, Array]
-    ) -> tuple[Vector, Findings]:
-        layout, box, found = objective.layout, objective.box, self.findings
+    ) -> tuple[Vector, Measured]:
+        layout, box, found = objective.layout, objective.box, self.measured
         is_finite = jnp.isfinite(seen[0] + seen[2])
         change, slope, curvature = (jnp.where(is_finite, v, 0).astype(layout.dtype) for v in seen)
         pair = vec.select(is_finite, pair, Pair(*map(vec.zeros_like, pair)))
@@ -144,7 +145,7 @@ class Probe(NamedTuple):
         shape = vec.select(
             self.keeps_pair, (found.steepness, found.recedes), (steepness / layout.size, recedes)
         )
-        return diagonal, Findings(found.made + 1, noise, gain, *shape)
+        return diagonal, Measured(found.made + 1, noise, gain, *shape)
 
     def _lengths(self, objective: Objective, diagonal: Vector) -> tuple[Vector, Vector]:
         """How far each entry moves: at least, and so that the loss feels it.
@@ -153,7 +154,7 @@ class Probe(NamedTuple):
         units to an entry that tends to zero. A noisy loss has a noisy gradient, so the limit on
         that is the root of the noise's share of the loss.
         """
-        layout, box, (made, noise, *_) = objective.layout, objective.box, self.findings
+        layout, box, (made, noise, *_) = objective.layout, objective.box, self.measured
         share = jnp.sqrt(noise / (self.loss + self.fall + jnp.finfo(layout.dtype).tiny))
         longest = jnp.where(
             made == 0, 0, jnp.clip(share, _LONGEST_PERTURBATION, _LONGEST_NOISY_PERTURBATION)
@@ -165,12 +166,12 @@ class Probe(NamedTuple):
 
         least = vec.scale(layout.eps**0.5, self.floor.sizes(self.centre.x))
         lengths = vec.each(lengthen, least, diagonal, self.centre.x)
-        return least, lengths if box is None else vec.without(box.held(self.centre), lengths)
+        return least, lengths if box is None else vec.without(box.active(self.centre), lengths)
 
     def _curvatures(self, objective: Objective, y: Vector, known: Vector) -> tuple[Vector, Vector]:
         """The inverse curvatures after a perturbation, and each gradient entry over its change."""
         limits, box = jnp.finfo(objective.layout.dtype), objective.box
-        (made, noise, *_), grad = self.findings, objective.projected(self.centre).grad
+        (made, noise, *_), grad = self.measured, objective.projected(self.centre).grad
         least, lengths = self._lengths(objective, known)
 
         def change(y: Array, g: Array, least: Array, old: Array) -> Array:
@@ -188,32 +189,33 @@ class Probe(NamedTuple):
         changes = vec.each(change, y, grad, least, known)
         diagonal = vec.each(inverse, lengths, changes, known)
         if box is not None:
-            diagonal = vec.where(box.held(self.centre), known, diagonal)
+            diagonal = vec.where(box.active(self.centre), known, diagonal)
         return diagonal, vec.each(jnp.divide, grad, changes)
 
 
 def examine(
     objective: Objective, centre: Point, first: Probe, wanted: Array, known: Vector | None
-) -> tuple[Secants, Findings]:
+) -> tuple[Secants, Measured]:
     """All the probes in a loop of their own, for a method that takes no turns.
 
-    It spends `num_probes` evaluations if `wanted`. Held entries keep their `known` diagonal.
+    It spends `num_probes` evaluations if `wanted`. Active entries keep their `known` diagonal.
     """
-    method, plan = Fused(num_stored(objective.layout)), Plan.first(objective, centre.x, True)
+    method = Fused(num_stored(objective.layout))._stepper(objective.layout)
+    cursor = method._begin(objective, centre, False)[1]._replace(phase=jnp.int32(Phase.PROBE))
 
-    def look(carry: tuple[FusedMemory, Findings]) -> tuple[FusedMemory, Findings]:
+    def look(carry: tuple[FusedMemory, Measured]) -> tuple[FusedMemory, Measured]:
         memory, found = carry
-        point, probe = _tied((centre, first._replace(findings=found)), to=found.made)
-        turn = take_turn(method, objective, point, memory, plan, probe, is_probe=True)
-        return turn.step.memory, turn.findings
+        point, probe = _tied((centre, first._replace(measured=found)), to=found.made)
+        turn = method._advance(objective, point, memory, cursor, jnp.int32(1), probe)
+        return turn.step.memory, turn.measured
 
     memory = method._init(objective, centre)
     # Tied to `wanted`, or XLA would allocate these before the solve that they are to examine.
     rows, ones = (vec.scale(wanted, v) for v in (memory.secants.s, memory.secants.diagonal))
-    last_slot = jnp.int32(method.window - 1)  # so that the pairs fill the slots from 0
+    last_slot = jnp.int32(method.lengths.slots - 1)  # so that the pairs fill the slots from 0
     secants = memory.secants._replace(s=rows, y=rows, diagonal=known or ones, head=last_slot)
     limit, start = num_probes(objective) * wanted, memory._replace(secants=secants)
-    memory, found = rare_loop(lambda carry: carry[1].made < limit, look, (start, first.findings))
+    memory, found = rare_loop(lambda carry: carry[1].made < limit, look, (start, first.measured))
     return memory.secants, found
 
 

@@ -6,12 +6,13 @@ to gain, the method goes on with the curvature just measured, for as long as tha
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._minimize import probe
-from jax_ngmres._minimize.probe import Findings
+from jax_ngmres._minimize.probe import Measured
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._solve.rule import Rule, Verdict, first_status
@@ -19,7 +20,8 @@ from jax_ngmres._solve.state import Records, Run, State
 from jax_ngmres._solve.status import PAUSED, RUNNING, Status
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
-from jax_ngmres.methods._method import Method, SearchingMethod, Step
+from jax_ngmres.methods._method import Method, SearchingMethod
+from jax_ngmres.methods._stepper import Step
 
 _RESTING_STEPS = 3  # one or two short steps are common on the way
 _STEPS_PER_ULP = 16  # steps and the jitter from rounding both grow with the condition number
@@ -52,6 +54,11 @@ class SmallGradient(Rule):
         return Verdict(status, step, records)
 
 
+class _Memo(NamedTuple):
+    measured: Measured  # by the probes of the review that is under way
+    last_review: Array  # the loss when the last one ended
+
+
 @dataclasses.dataclass(frozen=True)
 class NothingToGain(Rule):
     """The default: the iterates are at rest, and a Newton step would gain only noise."""
@@ -62,9 +69,8 @@ class NothingToGain(Rule):
     def holds_at_start(self, error: Array) -> Array:
         return error == 0
 
-    def first_memo(self, point: Point) -> Array:
-        """The loss at the last review."""
-        return jnp.full_like(point.value, jnp.inf)
+    def first_memo(self, objective: Objective, point: Point) -> _Memo:
+        return _Memo(Measured.blank(objective.layout), jnp.full_like(point.value, jnp.inf))
 
     def judge(
         self, objective: Objective, old: Point, step: Step, records: Records, budget: Array
@@ -93,17 +99,29 @@ class NothingToGain(Rule):
         )
         return Verdict(status, step, records)
 
-    def next_probe(
-        self,
-        objective: Objective,
-        point: Point,
-        records: Records,
-        found: Findings,
-        last_review: Array,
-    ) -> probe.Probe:
+    def next_probe(self, objective: Objective, run: Run) -> probe.Probe:
+        (point, _, _, records), (found, last_review) = run.state, run.memo
         is_slow = (last_review < jnp.inf) | (records.attempts > _LONG_SOLVE)
         floor = self._floor(objective, objective.projected(point), records, is_slow)
         return probe.Probe.at(objective, point, floor, found)
+
+    def after_probe(
+        self, objective: Objective, old: Run, new: Run, measured: Measured, budget: Array
+    ) -> Run:
+        """A paused run stays so until its last probe. It begins only if it can pay for them all."""
+        point, cost, last_review = old.state.point, probe.num_probes(objective), old.memo[1]
+        status = first_status(
+            (old.status == PAUSED, PAUSED),
+            ((new.status == PAUSED) & (budget < cost), Status.MAX_EVALS),
+            (jnp.bool_(True), new.status),
+        )
+        going_on = status, new.state.records, _Memo(measured, last_review)
+        ended = (
+            *self.conclude(objective, point, old.state.records, measured, last_review),
+            _Memo(Measured.blank(objective.layout), point.value),
+        )
+        status, records, memo = vec.select(measured.made == cost, ended, going_on)
+        return new._replace(state=new.state._replace(records=records), status=status, memo=memo)
 
     def review(self, objective: Objective, run: Run, budget: Array) -> Run:
         assert isinstance(self.method, SearchingMethod)
@@ -112,12 +130,10 @@ class NothingToGain(Rule):
         cost, paused = probe.num_probes(objective), run.status == PAUSED
         point = point if best is None else vec.select(paused, best, point)
         probed = paused & (budget >= cost)
-        first = self.next_probe(
-            objective, point, records, Findings.blank(objective.layout), run.memo
-        )
+        first = self.next_probe(objective, run._replace(state=run.state._replace(point=point)))
         known = objective.box and self.method._diagonal(memory, point.x)
         secants, found = probe.examine(objective, point, first, probed, known)
-        verdict, renewed = self.conclude(objective, point, records, found, run.memo)
+        verdict, renewed = self.conclude(objective, point, records, found, run.memo.last_review)
         status = first_status((~paused, run.status), (~probed, Status.MAX_EVALS), (probed, verdict))
 
         # A whole Hessian is also worth more to a later solve than the last steps' noise.
@@ -127,7 +143,7 @@ class NothingToGain(Rule):
             state=State(point, best, memory, vec.select(probed, renewed, records)),
             status=status,
             num_evals=run.num_evals + jnp.int32(cost) * probed,
-            memo=point.value,
+            memo=run.memo._replace(last_review=point.value),
         )
 
     def conclude(
@@ -135,7 +151,7 @@ class NothingToGain(Rule):
         objective: Objective,
         point: Point,
         records: Records,
-        found: Findings,
+        found: Measured,
         last_review: Array,
     ) -> tuple[Array, Records]:
         """The status and the records after the last probe."""

@@ -79,7 +79,8 @@ def ngmres(
         leaf_bounds(bounds, params)  # for its errors
         x, zero = layout.pack(params), jnp.zeros((), layout.dtype)
         point = Point(x, zero, vec.zeros_like(x), zero, None)
-        memory = method._init(Objective(layout, 0.0, Scales.blank(), params), point)
+        stepper, blank = method._stepper(layout), Objective(layout, 0.0, Scales.blank(), params)
+        memory = stepper._stored(stepper._init(blank, point))
         grad = jax.tree.map(jnp.zeros_like, layout.unpack(x, params))
         state = NgmresState(
             zero + jnp.inf, grad, x, memory, Scales(zero, zero), jnp.int32(0), jnp.int32(0)
@@ -156,7 +157,7 @@ def _update(
     scales = Scales(first.astype(dtype), state.scales.size).including(point._replace(x=inside))
     applied = objective._replace(evaluate=evaluate_applied, scales=scales)
     step, first, usable = next_step(
-        method, applied, masked(point._replace(x=inside)), state.memory, stale
+        method._stepper(layout), applied, masked(point._replace(x=inside)), state.memory, stale
     )
 
     new, old = step.point, (state.value, state.grad, state.position, state.scales)

@@ -1,7 +1,7 @@
 """Bounds on vectors.
 
-An entry is *held* if it is on a bound and its gradient does not pull it inward. The *projected*
-gradient is zero at held entries. A point is stationary where all of it is zero.
+An entry is *active* if it is on a bound and its gradient does not pull it inward. The *projected*
+gradient is zero at active entries. A point is stationary where all of it is zero.
 """
 
 import functools
@@ -58,25 +58,25 @@ class Box(NamedTuple):
         """Whether each entry is on a bound that `move` would cross."""
         return vec.each(lambda x, move, face: (x == face) & (move != 0), x, move, self.facing(move))
 
-    def held(self, point: Point) -> Vector:
-        def is_held(x: Array, g: Array, low: Array, high: Array) -> Array:
+    def active(self, point: Point) -> Vector:
+        def is_active(x: Array, g: Array, low: Array, high: Array) -> Array:
             return ((x == low) & (g >= 0)) | ((x == high) & (g <= 0)) | (low == high)
 
-        return vec.each(is_held, point.x, point.grad, *self)
+        return vec.each(is_active, point.x, point.grad, *self)
 
     def projected(self, point: Point) -> Point:
-        return point._replace(grad=vec.without(self.held(point), point.grad))
+        return point._replace(grad=vec.without(self.active(point), point.grad))
 
     def feasible(self, point: Point, direction: Vector) -> Vector:
-        """`direction`, less the entries that are held or that would at once leave the box."""
-        stays = vec.each(jnp.logical_or, self.held(point), self.blocks(point.x, direction))
+        """`direction`, less the entries that are active or that would at once leave the box."""
+        stays = vec.each(jnp.logical_or, self.active(point), self.blocks(point.x, direction))
         return vec.without(stays, direction)
 
     def measured(self, point: Point, layout: Layout) -> Point:
-        """With the projected gradient's error. A held entry's slope may be infinite, as √x's is."""
-        held = self.held(point)
-        infinite = vec.each(lambda held, g: held & ~jnp.isfinite(g), held, point.grad)
-        error = layout.largest(vec.without(held, point.grad))
+        """With the projected gradient's error. An active slope may be infinite, as √x's is."""
+        active = self.active(point)
+        infinite = vec.each(lambda active, g: active & ~jnp.isfinite(g), active, point.grad)
+        error = layout.largest(vec.without(active, point.grad))
         return point._replace(grad=vec.without(infinite, point.grad), error=error)
 
     def undefined(self, point: Point) -> Vector:
@@ -98,8 +98,8 @@ class Box(NamedTuple):
         return self.clip(layout.round(vec.add(x, vec.each(inward, x, chosen, *self))))
 
     def is_open_beyond(self, point: Point) -> Array:
-        """Whether some entry that is not held can move away from zero for ever."""
-        faces = vec.without(self.held(point), self.facing(point.x))
+        """Whether some entry that is not active can move away from zero for ever."""
+        faces = vec.without(self.active(point), self.facing(point.x))
         return vec.any_of(vec.each(jnp.isinf, faces))
 
 

@@ -105,7 +105,7 @@ def amended_if(condition: Array, change: Callable[..., T], value: T, *given: Any
     return cond(condition, changed, lambda: bundled).opened()
 
 
-def once_if(condition: Array, change: Callable[[T], T], value: T) -> T:
+def once_if(condition: Array | bool, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if `condition`, else `value`.
 
     As a loop it updates in place, and under `vmap` it runs only if some lane asks, where `cond`
@@ -113,5 +113,5 @@ def once_if(condition: Array, change: Callable[[T], T], value: T) -> T:
     """
     if not is_traced(condition):  # an eager call would compile the loop afresh each time
         return change(value) if condition else value
-    no = jnp.zeros_like(condition)
+    condition, no = jnp.asarray(condition), jnp.zeros_like(condition)
     return rare_loop(lambda c: c[0], lambda c: (no, change(c[1])), (condition, value))[1]

@@ -74,8 +74,8 @@ class Differences:
         )
 
     def _free(self, x: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        is_held = ((x <= self._lower) & (slopes >= 0)) | ((x >= self._upper) & (slopes <= 0))
-        return ~is_held & (self._widths > 0)
+        is_active = ((x <= self._lower) & (slopes >= 0)) | ((x >= self._upper) & (slopes <= 0))
+        return ~is_active & (self._widths > 0)
 
     def _gain(self, slopes: np.ndarray, free: np.ndarray, value: float) -> float:
         """By a Newton step in each entry alone."""

@@ -1,6 +1,6 @@
 """A line search as the judge of one trial at a time. The caller's loop does the evaluating."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +11,7 @@ from jax_ngmres._search.chord import Chord
 from jax_ngmres._search.more_thuente import BACK_OFF
 from jax_ngmres._search.noise import noise_in, remembered, short_step
 from jax_ngmres._search.path import LEAP, Kinks
+from jax_ngmres._trees import vector as vec
 
 _SHORTEST, _LONGEST = 0.05, 0.66  # the share of a rejected trial that is tried next
 _GROWTH = 4  # after a trial at which the loss still falls steeply
@@ -28,20 +29,17 @@ class Backtracking(NamedTuple):
     def start(cls, dtype: jnp.dtype) -> "Backtracking":
         return cls(jnp.ones((), dtype), jnp.int32(0), jnp.zeros((), dtype))
 
+    def restarted_if(self, wanted: Array) -> "Backtracking":
+        return vec.select(wanted, Backtracking.start(self.step.dtype), self)
 
-class Outcome(NamedTuple):
+
+class SearchUpdate(NamedTuple):
     search: Backtracking  # with the trial counted
-    accepted: Array
+    is_accepted: Array
     shows_curvature: Array  # well enough to learn from
     is_over: Array  # the step is complete, or the search has given up
     is_uphill: Array
     noise: Array  # of the loss, as last measured
-
-    @classmethod
-    def idle(cls, search: Backtracking, noise: Any) -> "Outcome":
-        """Of a turn that was no trial."""
-        no = jnp.bool_(False)
-        return cls(search, no, no, no, no, noise)
 
 
 class Wolfe(NamedTuple):
@@ -60,53 +58,75 @@ def weigh(
     trial: Point,
     chord: Chord,
     kinks: Kinks | None,
-) -> Outcome:
+) -> SearchUpdate:
     """Accepts a trial that lowers the loss enough, and says where to look next.
 
-    The loss's change is predicted from the slopes by the trapezoid rule, which stays accurate
-    long after the values have stopped telling. Where the two differ by noise, the slopes count.
+    The conditions are Wolfe's: (3.6) in Nocedal and Wright, Numerical Optimization, 2nd edition.
     """
-    step, slope, curvature = search.step, chord.slope, chord.curvature
-    measured, trapezoid = trial.value - start.value, slope + curvature / 2
-    misfit = abs(measured - trapezoid)
-    blurred = misfit <= objective.noise(start.value)
-    is_short = chord.travel <= short_step(objective) * chord.reach
-    seen = noise_in(
-        objective, measured, slope, slope + curvature, objective.extent(start.value), is_short
-    )
-    rise = jnp.where(blurred | (seen > 0), trapezoid, measured)
-
-    accepted = (
-        jnp.isfinite(trial.value + curvature)
+    rise, noise_seen = _rise(objective, start, trial, chord)
+    is_accepted = (
+        jnp.isfinite(trial.value + chord.curvature)
         & (trial.value <= jnp.maximum(objective.scales.first_value, start.value))
-        & (slope < 0)
-        & (rise <= wolfe.c1 * slope)
+        & meets_armijo(wolfe, chord.slope, rise)
         & ~chord.ends_on_plateau(objective, start, rise)
     )
     is_uphill = ~(chord.descent < 0)
     is_futile = (chord.travel <= 8 * objective.layout.eps * chord.reach) & (search.trials >= 2)
-    is_over = jnp.where(accepted, chord.onward >= wolfe.c2 * slope, is_uphill | is_futile)
+    has_flattened = meets_curvature(wolfe, chord.slope, chord.onward)
+    is_over = jnp.where(is_accepted, has_flattened, is_uphill | is_futile)
     is_over |= search.trials + 1 >= wolfe.max_trials
 
+    step, shows_curvature = _next_step(wolfe, search.step, chord, rise, is_accepted, kinks)
+    length = search.length + jnp.where(is_accepted, search.step, 0)
+    assert objective.measured_noise is not None
+    change = jnp.where(is_accepted, trial.value - start.value, 0)
+    noise = remembered(objective.measured_noise, noise_seen, change)
+    search = Backtracking(step, search.trials + 1, length)
+    return SearchUpdate(search, is_accepted, shows_curvature, is_over, is_uphill, noise)
+
+
+def meets_armijo(wolfe: Wolfe, slope: Array, rise: Array) -> Array:
+    """(3.6a): the actual reduction is a share of the one that the slope predicts."""
+    return (slope < 0) & (rise <= wolfe.c1 * slope)
+
+
+def meets_curvature(wolfe: Wolfe, slope: Array, far_slope: Array) -> Array:
+    """(3.6b): the loss no longer falls as steeply."""
+    return far_slope >= wolfe.c2 * slope
+
+
+def _rise(objective: Objective, start: Point, trial: Point, chord: Chord) -> tuple[Array, Array]:
+    """The loss's change, and the noise that the trial shows.
+
+    The trapezoid rule on the two slopes stays accurate long after the values have stopped telling.
+    Where the two differ by noise, it counts (as in Hager and Zhang, SIAM J. Optim. 16, 2005).
+    """
+    slope, far_slope = chord.slope, chord.slope + chord.curvature
+    measured, trapezoid = trial.value - start.value, slope + chord.curvature / 2
+    misfit = abs(measured - trapezoid)
+    is_blurred = misfit <= objective.noise(start.value)
+    is_short = chord.travel <= short_step(objective) * chord.reach
+    seen = noise_in(objective, measured, slope, far_slope, objective.extent(start.value), is_short)
+    rise = jnp.where(is_blurred | (seen > 0), trapezoid, measured)
+    return rise, jnp.where(is_blurred, misfit, seen)
+
+
+def _next_step(
+    wolfe: Wolfe, step: Array, chord: Chord, rise: Array, is_accepted: Array, kinks: Kinks | None
+) -> tuple[Array, Array]:
+    """The multiple to try after `step`, and whether the trial's pair shows the curvature."""
+    slope, curvature = chord.slope, chord.curvature
     # A slope that has hardly changed points far ahead. That is believed only of a parabola.
     distance = jnp.where(curvature > 0, -slope / curvature, jnp.inf)
     vertex = step * distance
     is_believed = chord.is_parabola(rise) & (vertex < (jnp.inf if kinks is None else kinks.first))
-    shows_curvature = accepted & ((slope + curvature >= wolfe.c2 * slope) | is_believed)
+    shows_curvature = is_accepted & (meets_curvature(wolfe, slope, slope + curvature) | is_believed)
     longer, shorter = _GROWTH * step, step * _least_share(chord, rise)
     if kinks is not None:
         longer, shorter = _within(kinks, chord, step, vertex, longer, shorter)
-
-    length = search.length + jnp.where(accepted, step, 0)
     newton = jnp.minimum(1, _FARTHEST / distance)  # along the direction that the new pair gives
-    step = jnp.where(shows_curvature, newton, jnp.where(accepted, longer, shorter)).astype(
-        step.dtype
-    )
-    seen, gain = jnp.where(blurred, misfit, seen), jnp.where(accepted, measured, 0)
-    assert objective.measured_noise is not None
-    noise = remembered(objective.measured_noise, seen, gain)
-    search = Backtracking(step, search.trials + 1, length)
-    return Outcome(search, accepted, shows_curvature, is_over, is_uphill, noise)
+    chosen = jnp.where(shows_curvature, newton, jnp.where(is_accepted, longer, shorter))
+    return chosen.astype(step.dtype), shows_curvature
 
 
 def _least_share(chord: Chord, rise: Array) -> Array:

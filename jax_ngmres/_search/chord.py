@@ -22,15 +22,17 @@ class Pair(NamedTuple):
     def between(
         cls, objective: Objective, old: Point, new: Point, stays: Array | bool = False
     ) -> "Pair":
-        """An entry that is held before and after is left out, so the pair is one of the others.
+        """An entry that is active before and after is left out, so the pair is one of the others.
 
-        If the solve `stays` at `old`, what is held there is held after too.
+        If the solve `stays` at `old`, what is active there is active after too.
         """
         s, y, box = vec.subtract(new.x, old.x), vec.subtract(new.grad, old.grad), objective.box
         if box is None:
             return cls(s, y)
-        held = vec.each(lambda a, b, s: a & (b | stays) & (s == 0), box.held(old), box.held(new), s)
-        return cls(s, vec.without(held, y))
+        active = vec.each(
+            lambda a, b, s: a & (b | stays) & (s == 0), box.active(old), box.active(new), s
+        )
+        return cls(s, vec.without(active, y))
 
 
 class Chord(NamedTuple):
@@ -79,7 +81,7 @@ class Chord(NamedTuple):
         if box is not None:
             terms["descent"] = vec.multiply(g, direction)
             terms["onward"] = vec.multiply(box.projected(end).grad, s)
-            terms["stopped"] = vec.where(box.held(end), travel, vec.zeros_like(s))
+            terms["stopped"] = vec.where(box.active(end), travel, vec.zeros_like(s))
         totals = (total.astype(start.value.dtype) for total in vec.sums(*terms.values()))
         sums = dict(zip(terms, totals, strict=True))
         straight = {"descent": sums["slope"], "onward": sums["slope"] + sums["curvature"]}

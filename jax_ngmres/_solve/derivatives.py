@@ -52,7 +52,7 @@ def with_bounded_derivatives(
     units: Vector,
     box: Box,
 ) -> Point:
-    """The same for a minimum in `box`: held entries follow their bounds, and the rest are roots."""
+    """The same for a minimum in `box`: active entries follow their bounds, the rest are roots."""
     faces = vec.each(
         lambda x, g, low, high: jnp.where((x == high) & ((x != low) | (g < 0)), high, low),
         answer.x,
@@ -61,11 +61,11 @@ def with_bounded_derivatives(
     )
 
     def on_face(x: Vector, inputs: tuple[Vector, Vector, PyTree]) -> Point:
-        held, faces, captured = inputs
-        point = evaluate(vec.where(held, faces, x), captured)
-        return point._replace(grad=vec.without(held, point.grad))
+        active, faces, captured = inputs
+        point = evaluate(vec.where(active, faces, x), captured)
+        return point._replace(grad=vec.without(active, point.grad))
 
-    inputs, projected = (box.held(answer), faces, captured), box.projected(answer)
+    inputs, projected = (box.active(answer), faces, captured), box.projected(answer)
     root = with_implicit_derivatives(on_face, inputs, projected, converged, units, minimum=True)
     return root._replace(grad=answer.grad)
 

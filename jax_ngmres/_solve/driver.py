@@ -15,7 +15,7 @@ from jax_ngmres._solve.rule import first_status
 from jax_ngmres._solve.state import Level, Run, State
 from jax_ngmres._solve.status import RUNNING, STARTING, Status
 from jax_ngmres._trees import vector as vec
-from jax_ngmres.methods._method import Step
+from jax_ngmres.methods._stepper import Step
 
 # Both are given the objective as far as it is known, the run, and the evaluations that are left.
 Advance = Callable[[Objective, Run, Array], tuple[Run, Step]]
@@ -51,6 +51,7 @@ def drive(
     memo: Any,
     options: Options,
     review: Review | None = None,
+    cursor: Any = None,
 ) -> Run:
     """Calls `advance` until the status is final. A `state` that has started is one evaluation.
 
@@ -116,6 +117,7 @@ def drive(
         report_at=None if monitor is None else jnp.int32(0),
         noise=objective.measured_noise,
         memo=memo,
+        cursor=cursor,
         level=None if loss_tol is None else Level(state.point.value, jnp.int32(0)),
     )
     if options.history_length is not None:

@@ -8,11 +8,12 @@ from jax import Array
 
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
+from jax_ngmres._runtime.transforms import shapes_of
 from jax_ngmres._solve.state import State
-from jax_ngmres._solve.steps import Stepper
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.leaves import PyTree, on_one_device
 from jax_ngmres._trees.vector import Vector
+from jax_ngmres.methods._stepper import Stepper
 
 
 def is_packed(params: PyTree, state: Any) -> bool:
@@ -43,7 +44,7 @@ def resumed(
     objective: Objective, method: Stepper, fresh: State, stored: State, unchanged: Array
 ) -> State:
     """The window always carries over; the records only if the problem is `unchanged`."""
-    require_alike(stored, fresh)
+    require_alike(stored, fresh._replace(memory=shapes_of(method._stored, fresh.memory)))
     best, records = vec.select(
         unchanged, (stored.best, stored.records), (fresh.best, fresh.records)
     )

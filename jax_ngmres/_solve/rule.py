@@ -10,7 +10,7 @@ from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._solve.state import Records, Run
 from jax_ngmres._solve.status import RUNNING, Status
-from jax_ngmres.methods._method import Step
+from jax_ngmres.methods._stepper import Probe, Step
 
 
 class Verdict(NamedTuple):
@@ -23,7 +23,7 @@ class Verdict(NamedTuple):
 class Rule(abc.ABC):
     """Decides when a solve is over, budgets apart."""
 
-    def first_memo(self, point: Point) -> Any:
+    def first_memo(self, objective: Objective, point: Point) -> Any:
         """What `review` remembers, at first. None for a rule that never pauses the loop."""
         return None
 
@@ -48,6 +48,16 @@ class Rule(abc.ABC):
     def review(self, objective: Objective, run: Run, budget: Array) -> Run:
         """A costlier look at a stopped run, which may set it running again."""
         return run
+
+    def next_probe(self, objective: Objective, run: Run) -> Probe | None:
+        """In place of `review`, for a method with a cursor: where to look if `run` is paused."""
+        return None
+
+    def after_probe(
+        self, objective: Objective, old: Run, new: Run, measured: Any, budget: Array
+    ) -> Run:
+        """`new`, which followed `old`, given what the probes have `measured`."""
+        return new
 
 
 def first_status(*cases: tuple[Array, int | Array]) -> Array:

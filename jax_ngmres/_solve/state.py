@@ -92,6 +92,7 @@ class Run(NamedTuple):
     report_at: Array | None
     noise: Array | None  # of the loss; each call measures it anew
     memo: Any  # the stopping rule's
+    cursor: Any  # the method's, if it takes several turns for a step
     level: Level | None  # only with a `loss_tol`
 
     @property

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
 import jax
@@ -157,3 +157,10 @@ def differ(x: Vector, y: Vector) -> Array:
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """`jnp.where` with one condition over any pytree."""
     return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
+
+
+def first_of(cases: Sequence[tuple[Array, T]], otherwise: T) -> T:
+    """The pytree of the first case whose condition holds."""
+    for condition, tree in reversed(cases):
+        otherwise = select(condition, tree, otherwise)
+    return otherwise

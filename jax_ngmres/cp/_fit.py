@@ -32,6 +32,7 @@ from jax_ngmres.cp._stopping import SettledThenAtRest, SweepsAtRest
 from jax_ngmres.cp._variational import Posterior, variational_sweep
 from jax_ngmres.methods._classic import Classic
 from jax_ngmres.methods._method import Method
+from jax_ngmres.methods._stepper import Stepper
 
 _WINDOW = 10
 _FIRST_TEMPER, _MOST_TEMPER = 0.5, 2  # see `_variational`
@@ -93,7 +94,7 @@ def fit(
 def _iterated(
     advance: Callable[[PyTree], tuple[PyTree, Array]],
     params: PyTree,
-    rule_for: Callable[[steps.Stepper], Rule],
+    rule_for: Callable[[Stepper], Rule],
     tensor: Tensor,
     plan: Plan,
     options: Options,
@@ -107,7 +108,7 @@ def _iterated(
     def apply(x: vec.Vector, carried: list[Array]) -> Point:
         return evaluate(x, traced_step.Inputs(carried, (), lax.stop_gradient(captured)))
 
-    method: steps.Stepper = Plain(apply)
+    method: Stepper = Plain(apply)
     if plan.method == "accelerated":
         method = Anderson(apply, _WINDOW, has_loss=True, keep_positive=False, _monotone=True)
     objective = Objective(layout, layout.eps, Scales.blank(), params)

@@ -13,10 +13,9 @@ from jax_ngmres._runtime.loops import once_if
 from jax_ngmres._solve.rule import Verdict, first_status
 from jax_ngmres._solve.state import Records, Run, State
 from jax_ngmres._solve.status import PAUSED, RUNNING, Status
-from jax_ngmres._solve.steps import Stepper
 from jax_ngmres._trees import vector as vec
 from jax_ngmres.cp._contractions import gram_product
-from jax_ngmres.methods._method import Step
+from jax_ngmres.methods._stepper import Step, Stepper
 
 _WARM_UP = 10  # plain sweeps. The first choose the basin, and extrapolating them gains nothing
 _NEGLIGIBLE = 1e-6  # as a share of the loss, for the square of a residual
@@ -41,7 +40,7 @@ class SweepsAtRest(SmallResidual):
     marks: Any = None
     cancels: Any = None  # rounding hides the slow gains of such components
 
-    def first_memo(self, point: Point) -> Marks:
+    def first_memo(self, objective: Objective, point: Point) -> Marks:
         one = jnp.ones_like(point.error)
         return Marks(_LARGE / _GROWTH * one, jnp.inf * one)
 
@@ -125,7 +124,8 @@ class SettledThenAtRest(SweepsAtRest):
             anew, zero = point._replace(aux=[jnp.ones_like(point.aux[0])], value=top), jnp.int32(0)
             records = run.state.records._replace(least_value=top, idle_for=zero, attempts=zero)
             state = State(anew, None, self.method._init(objective, anew), records)
-            return run._replace(state=state, status=zero + RUNNING, memo=self.first_memo(anew))
+            memo = self.first_memo(objective, anew)
+            return run._replace(state=state, status=zero + RUNNING, memo=memo)
 
         point, reviewed = run.state.point, super().review(objective, run, budget)
         only_grew = (reviewed.memo.weight > run.memo.weight) & (reviewed.status == RUNNING)

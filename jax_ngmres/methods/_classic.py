@@ -15,8 +15,9 @@ from jax_ngmres._problem.point import Point
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._window.least_squares import Window
 from jax_ngmres.methods import _preconditioners as preconditioners
-from jax_ngmres.methods._method import Method, SearchingMethod, Step
+from jax_ngmres.methods._method import Method, SearchingMethod
 from jax_ngmres.methods._steepest_descent import downhill
+from jax_ngmres.methods._stepper import Step
 
 # The author's shift. It shapes the iterates, so it is the same in every dtype.
 _RIDGE = 1e-12

@@ -21,7 +21,8 @@ from jax_ngmres._window.diagonal import first_diagonal
 from jax_ngmres._window.scaling import far_end_stretch
 from jax_ngmres._window.secants import Secants
 from jax_ngmres._window.square import Placement, Square
-from jax_ngmres.methods._method import SearchingMethod, Step
+from jax_ngmres.methods._method import SearchingMethod
+from jax_ngmres.methods._stepper import Step
 
 SUITABLE_SIZE = 5000  # unknowns; beyond that a pass over H takes longer than most losses
 _MOST_BYTES = 8 << 30  # of H on one device; a step then takes about a second on a CPU

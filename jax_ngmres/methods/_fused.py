@@ -2,25 +2,17 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
-
-import jax.numpy as jnp
-from jax import Array
+from typing import Any
 
 from jax_ngmres._arguments import checks as check
-from jax_ngmres._problem.objective import Objective
-from jax_ngmres._problem.point import Point
-from jax_ngmres._window import ring
+from jax_ngmres._search.backtracking import Wolfe
+from jax_ngmres._trees.layout import Layout
 from jax_ngmres._window.secants import Secants
+from jax_ngmres.methods._fused_memory import FusedMemory, WindowLengths
 from jax_ngmres.methods._method import Method
+from jax_ngmres.methods._turn import FusedStepper
 
 _SPARE_PAIRS = 2  # beyond one for each unknown; more save 2% of the evaluations, and cost time
-
-
-class FusedMemory(NamedTuple):
-    secants: Secants
-    whitener: Array  # see `trust`
-    moved: Array  # in the last attempt
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,24 +59,10 @@ class Fused(Method):
             return self, None
         return dataclasses.replace(self, preconditioner=None), self.preconditioner
 
-    def _init(self, objective: Objective, point: Point) -> FusedMemory:
-        secants = Secants.empty(point, self.window)
-        return FusedMemory(secants, jnp.zeros_like(secants.cross), jnp.bool_(True))
-
-    def _for_size(self, size: int) -> "Fused":
-        """The method, with its window cut to what `size` unknowns can use."""
-        return dataclasses.replace(self, window=min(self.window, size + _SPARE_PAIRS))
-
-    def _fitted(self, memory: FusedMemory) -> FusedMemory:
-        """`memory` with this method's window. A stored one has the length that was asked for."""
-        secants, whitener, moved = memory
-        if len(whitener) == self.window:
-            return memory
-        resize = ring.Resize.of(secants.head, len(whitener), self.window)
-        return FusedMemory(secants.resized(resize), resize(whitener, 0, 1), moved)
-
-    def _resume(self, point: Point, memory: FusedMemory) -> FusedMemory:
-        return memory._replace(secants=memory.secants.at(point))
+    def _stepper(self, layout: Layout, num_probes: int = 0) -> FusedStepper:
+        used = min(self.window, layout.size + _SPARE_PAIRS)
+        lengths = WindowLengths(used, max(used, num_probes), self.window)
+        return FusedStepper(Wolfe(self.c1, self.c2, self.max_search_evals), self.trust, lengths)
 
     def _secants(self, memory: FusedMemory) -> Secants:
         return memory.secants

@@ -12,7 +12,8 @@ from jax_ngmres._search.chord import Chord, Pair
 from jax_ngmres._window.diagonal import updated_diagonal
 from jax_ngmres._window.scaling import Scaling
 from jax_ngmres._window.secants import Secants
-from jax_ngmres.methods._method import SearchingMethod, Step
+from jax_ngmres.methods._method import SearchingMethod
+from jax_ngmres.methods._stepper import Step
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,9 +1,9 @@
-"""The contract between a method and the driver."""
+"""What every method has: its settings, and a way to become a `Stepper`."""
 
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,28 +12,10 @@ from jax_ngmres._arguments import checks as check
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._search.line_search import Search, line_search
+from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.vector import Vector
 from jax_ngmres._window.secants import Secants
-
-
-class Step(NamedTuple):
-    """One attempt at a step. One that did not move is not counted, and is tried again."""
-
-    point: Point
-    memory: Any
-    num_evals: Array
-    length: Array
-    moved: Array
-    restarted: Array
-    stuck: Array  # another attempt would not move either
-    noise: Array | None = None  # of the loss, as the search measured it
-    got_further: Array | None = None  # than ever from the start, for a solve with no loss to show
-
-    @classmethod
-    def after(cls, search: Search, memory: Any, restarted: Array, stuck: Array) -> "Step":
-        """The step of a method that searches once."""
-        counts = search.num_evals, search.step, search.moved
-        return cls(search.point, memory, *counts, restarted, stuck, search.noise)
+from jax_ngmres.methods._stepper import Stepper, WholeSteps
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -63,12 +45,8 @@ class Method(abc.ABC):
         return True
 
     @abc.abstractmethod
-    def _init(self, objective: Objective, point: Point) -> Any:
-        """The method's memory at the start."""
-
-    def _resume(self, point: Point, memory: Any) -> Any:
-        """Mends whatever in `memory` depends on the projected gradient, which may have changed."""
-        return memory
+    def _stepper(self, layout: Layout, num_probes: int = 0) -> Stepper:
+        """The method at work on such unknowns, under a rule that keeps so many probes' pairs."""
 
     def _secants(self, memory: Any) -> Secants | None:
         """What it has learned of the inverse Hessian."""
@@ -89,15 +67,15 @@ class Method(abc.ABC):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class SearchingMethod(Method):
+class SearchingMethod(Method, WholeSteps):
     """One that takes a whole step at a time, with Moré and Thuente's search as in the paper."""
 
     @abc.abstractmethod
-    def _step(self, objective: Objective, point: Point, memory: Any, budget: Array) -> Step:
-        """Attempts a step with at most `budget` evaluations: 0 only if it is to be discarded."""
+    def _init(self, objective: Objective, point: Point) -> Any:
+        """The method's memory at the start."""
 
-    def _advised(self, memory: Any, advice: Any) -> Any:
-        return memory
+    def _stepper(self, layout: Layout, num_probes: int = 0) -> Stepper:
+        return self
 
     def _restart(self, memory: Any, model: Secants, wanted: Array) -> Any:
         """Takes over the curvature that the stopping rule measured, if `wanted`."""

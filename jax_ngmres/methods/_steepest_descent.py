@@ -9,7 +9,8 @@ from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
-from jax_ngmres.methods._method import SearchingMethod, Step
+from jax_ngmres.methods._method import SearchingMethod
+from jax_ngmres.methods._stepper import Step
 
 
 def downhill(point: Point, longest: float | None = None) -> Vector:

@@ -1,11 +1,12 @@
-"""One turn of `Fused`: choose a point, evaluate the loss there, and learn from it.
+"""One turn of `Fused`: propose a point, evaluate the loss there, and update what is known.
 
 The start, each trial of a search and each probe of the default stopping rule are all turns. So a
 loop of them holds one copy of the loss, one product with the window and one update of it.
 """
 
+import dataclasses
 import functools
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,224 +14,200 @@ from jax import Array
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime.loops import amended_if, computed_once, cond
-from jax_ngmres._search.backtracking import Backtracking, Outcome, Wolfe, weigh
+from jax_ngmres._search.backtracking import Backtracking, Wolfe, weigh
 from jax_ngmres._search.chord import Chord, Pair
 from jax_ngmres._search.path import Kinks
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
-from jax_ngmres._window import trust
 from jax_ngmres._window.diagonal import updated_diagonal
 from jax_ngmres._window.preconditioned import scaled_product
 from jax_ngmres._window.scaling import Scaling, far_end_stretch
-from jax_ngmres._window.secants import Secants
-from jax_ngmres.methods._fused import Fused, FusedMemory
-from jax_ngmres.methods._method import Step
+from jax_ngmres._window.secants import Direction, Secants
+from jax_ngmres.methods import _decisions as decide
+from jax_ngmres.methods._decisions import Decision
+from jax_ngmres.methods._fused_memory import FusedMemory, WindowLengths
+from jax_ngmres.methods._stepper import Cursor, Phase, Probe, Step, Turn
 
 
-class Probe(Protocol):
-    """A stopping rule's measurement of the loss near the point, which does not move. A pytree."""
-
-    @property
-    def keeps_pair(self) -> Array:
-        """If not, the window is emptied."""
-
-    @property
-    def findings(self) -> Any: ...
-
-    def move(
-        self, objective: Objective, direction: Vector, diagonal: Vector
-    ) -> tuple[Vector, Array]:
-        """Where to look, and what multiple of `direction` that is."""
-
-    def measure(
-        self, objective: Objective, pair: Pair, diagonal: Vector, seen: tuple[Array, Array, Array]
-    ) -> tuple[Vector, Any]:
-        """The new diagonal and findings. `seen` is the loss's change, gᵀs and yᵀs."""
+class Proposal(NamedTuple):
+    x: Vector
+    direction: Direction
+    multiple: Array  # of the direction, that leads to `x`
 
 
-class Plan(NamedTuple):
-    """What one turn tells the next. It is not stored: a resumed solve begins a new step."""
-
-    search: Backtracking
-    from_inside: Vector | None  # with bounds: the entries whose slope has been NaN on one
-
-    @classmethod
-    def first(cls, objective: Objective, x: Vector, is_evaluated: Array | bool) -> "Plan":
-        search = Backtracking.start(objective.layout.dtype)
-        nowhere = vec.each(lambda part: jnp.zeros_like(part, bool), x)
-        return cls(search._replace(step=search.step * is_evaluated), objective.box and nowhere)
-
-    @property
-    def is_start(self) -> Array:
-        """Whether the point has yet to be evaluated, which takes a step of zero."""
-        return self.search.step == 0
+class Evaluation(NamedTuple):
+    point: Point
+    from_inside: Vector | None  # see `Cursor`
+    must_repeat: Array
 
 
-class Turn(NamedTuple):
-    step: Step  # its `length` is that so far, and it has `moved` only once it is complete
-    plan: Plan
-    is_attempt: Array  # the trial was accepted, or the search gave up
-    findings: Any
-    is_positive: Array | None  # the user's preconditioner, if there is one
+@dataclasses.dataclass(frozen=True)
+class FusedStepper:
+    """`Fused` as a `Stepper`."""
+
+    wolfe: Wolfe
+    trust: float
+    lengths: WindowLengths
+    _monotone = True
+
+    def _init(self, objective: Objective, point: Point) -> FusedMemory:
+        return FusedMemory.empty(point, self.lengths.slots)
+
+    def _resume(self, point: Point, memory: FusedMemory) -> FusedMemory:
+        memory = memory.resized(self.lengths.slots)
+        return memory._replace(secants=memory.secants.at(point))
+
+    def _stored(self, memory: FusedMemory) -> FusedMemory:
+        return memory.resized(self.lengths.stored)
+
+    def _advised(self, memory: FusedMemory, advice: Any) -> FusedMemory:
+        return memory
+
+    def _begin(
+        self, objective: Objective, point: Point, is_stale: Array | bool
+    ) -> tuple[Point, Cursor]:
+        phase = jnp.where(is_stale, jnp.int32(Phase.START), jnp.int32(Phase.TRIAL))
+        nowhere = objective.box and vec.each(lambda x: jnp.zeros_like(x, bool), point.x)
+        return point, Cursor(phase, Backtracking.start(objective.layout.dtype), nowhere)
+
+    def _advance(
+        self,
+        objective: Objective,
+        point: Point,
+        memory: FusedMemory,
+        cursor: Cursor,
+        budget: Array,
+        probe: Probe | None = None,
+    ) -> Turn:
+        is_new_step = (cursor.phase == Phase.TRIAL) & (cursor.search.trials == 0)
+        secants = memory.secants.primed(objective.projected(point), True, wanted=is_new_step)
+        memory = memory._replace(secants=secants)
+        proposal = propose(objective, point, memory, cursor, probe)
+        seen = evaluate(objective, proposal.x, cursor.from_inside)
+        return update(self, objective, point, memory, cursor, probe, proposal, seen)
 
 
-class _Decision(NamedTuple):
-    """All that a turn decides."""
+def propose(
+    objective: Objective, point: Point, memory: FusedMemory, cursor: Cursor, probe: Probe | None
+) -> Proposal:
+    """A trial lies along the recombination of the trusted pairs and the L-BFGS step from there."""
+    is_trial, is_probe = cursor.phase == Phase.TRIAL, cursor.phase == Phase.PROBE
+    initial = objective.precondition and functools.partial(
+        _preconditioned, objective, point, memory.secants, is_trial
+    )
+    direction = memory.direction(objective.projected(point).grad, is_probe, initial)
+    if objective.box is not None:
+        direction = direction._replace(p=objective.box.feasible(point, direction.p))
+    multiple = cursor.search.step
+    trial = objective.reached(point.x, vec.scale(multiple, direction.p))
+    x = vec.select(cursor.phase == Phase.START, point.x, trial)
 
-    length: Array
-    noise: Array
-    scaling: Scaling
-    search: Backtracking  # for the next turn
-    is_taken: Array  # the trial becomes the point
-    is_accepted: Array  # and that was by the search
-    is_complete: Array
-    has_failed: Array
-    empties: Array  # the window
+    def look(_: Any, probe: Probe) -> tuple[Vector, Array]:
+        move, multiple = probe.move(objective, direction.p, memory.secants.diagonal)
+        return objective.reached(point.x, move), multiple
+
+    if probe is not None:
+        x, multiple = amended_if(is_probe, look, (x, multiple), probe)
+    return Proposal(x, direction, multiple)
 
 
-def take_turn(
-    method: Fused,
+def evaluate(objective: Objective, x: Vector, from_inside: Vector | None) -> Evaluation:
+    """A slope that is NaN on a bound says nothing. The turn is then repeated from just inside."""
+    if objective.box is None or from_inside is None:
+        return Evaluation(objective.evaluate(x), None, jnp.bool_(False))
+    point = objective.unless_empty(objective.evaluate(x, from_inside))
+    new = vec.each(lambda now, before: now & ~before, objective.box.undefined(point), from_inside)
+    return Evaluation(point, vec.each(jnp.logical_or, from_inside, new), vec.any_of(new))
+
+
+def update(
+    stepper: FusedStepper,
     objective: Objective,
     point: Point,
     memory: FusedMemory,
-    plan: Plan,
-    probe: Probe | None = None,
-    is_probe: Array | bool = False,
+    cursor: Cursor,
+    probe: Probe | None,
+    proposal: Proposal,
+    seen: Evaluation,
 ) -> Turn:
-    box, is_probe = objective.box, jnp.asarray(is_probe)
-    is_trial = ~plan.is_start & ~is_probe
-
-    # Choose a point: a recombination of the trusted pairs, and an L-BFGS step from there.
-    projected, is_new_step = objective.projected(point), is_trial & (plan.search.trials == 0)
-    secants = memory.secants.primed(projected, own_units=True, wanted=is_new_step)
-    alpha = jnp.where(is_probe, 0, trust.solve(memory.whitener, -secants.s_dot_g))
-    initial = objective.precondition and functools.partial(
-        _preconditioned, objective, point, secants, is_trial
+    """Takes the phase's decision, and applies it to the point, the diagonal and the window."""
+    old, is_probe = memory.secants, cursor.phase == Phase.PROBE
+    pair = Pair.between(objective, point, seen.point, stays=is_probe)
+    chord = Chord.of(objective, point, seen.point, pair, proposal.direction.p, old.diagonal)
+    decision = _decision(
+        stepper.wolfe, objective, point, memory, cursor, probe, proposal, seen, chord
     )
-    p, y_dot_p, is_positive = secants.direction(projected.grad, alpha, is_probe, initial)
-    p = p if box is None else box.feasible(point, p)
-    multiple = plan.search.step
-    x = vec.select(plan.is_start, point.x, objective.reached(point.x, vec.scale(multiple, p)))
+    scaling = Scaling.of(chord, decision.stretch, decision.keeps_pair, objective.layout.dtype)
+    decision, scaling = computed_once((decision, scaling))
+
+    adapts = scaling._replace(usable=scaling.usable & ~is_probe)
+    diagonal, measured = updated_diagonal(old.diagonal, pair, adapts, adapt=True), None
+
+    def measure(known: tuple[Vector, Any], probe: Probe, sums: Any) -> tuple[Vector, Any]:
+        return probe.measure(objective, pair, known[0], sums)
+
     if probe is not None:
+        sums = seen.point.value - point.value, chord.slope, chord.curvature
+        diagonal, measured = amended_if(is_probe, measure, (diagonal, probe.measured), probe, sums)
 
-        def look(_: Any, probe: Probe) -> tuple[Vector, Array]:
-            move, multiple = probe.move(objective, p, secants.diagonal)
-            return objective.reached(point.x, move), multiple
-
-        x, multiple = amended_if(is_probe, look, (x, multiple), probe)
-
-    # Evaluate it, and decide.
-    trial, from_inside, must_repeat = _evaluate(objective, x, plan.from_inside)
-    pair = Pair.between(objective, point, trial, stays=is_probe)
-    chord = Chord.of(objective, point, trial, pair, p, secants.diagonal)
-    wolfe = Wolfe(method.c1, method.c2, method.max_search_evals)
-    kinks = box and Kinks.of(box, point.x, p)
-    outcome = weigh(wolfe, plan.search, objective, point, trial, chord, kinks)
-    idle = Outcome.idle(plan.search, objective.measured_noise)
-    outcome = vec.select(is_trial & ~must_repeat, outcome, idle)
-
-    has_failed = outcome.is_over & (outcome.search.length == 0)
-    # A failure ends all trust. That is remedy enough if recombination spoiled descent.
-    empties, learns = has_failed & ~(outcome.is_uphill & memory.moved), outcome.shows_curvature
-    stretch = far_end_stretch(objective, point, trial, chord.slope, chord.curvature)
-    if probe is not None:
-        empties, learns = vec.select(
-            is_probe, (~probe.keeps_pair, probe.keeps_pair), (empties, learns)
-        )
-        stretch = jnp.where(is_probe, jnp.sign(chord.curvature), stretch)
-    begins_step = outcome.is_over | is_probe | (plan.is_start & ~must_repeat)
-    decision = _Decision(
-        outcome.search.length,
-        outcome.noise,
-        Scaling.of(chord, stretch, learns, multiple.dtype),
-        vec.select(begins_step, Backtracking.start(multiple.dtype), outcome.search),
-        is_taken=outcome.accepted | plan.is_start,
-        is_accepted=outcome.accepted,
-        is_complete=outcome.is_over & ~has_failed,
-        has_failed=has_failed,
-        empties=empties,
+    far_grad = objective.projected(seen.point).grad
+    y_dot_s = None if objective.box else proposal.multiple * proposal.direction.y_dot_p
+    memory = memory._replace(secants=old._replace(diagonal=diagonal)).with_pair(
+        pair, scaling, chord.slope, far_grad, y_dot_s, decision, stepper.lengths, stepper.trust
     )
-    decision = computed_once(decision)
-
-    # Learn from it.
-    adapts = decision.scaling._replace(usable=decision.scaling.usable & ~is_probe)
-    diagonal, findings = updated_diagonal(secants.diagonal, pair, adapts, adapt=True), None
-    if probe is not None:
-
-        def measure(known: tuple[Vector, Any], probe: Probe, seen: Any) -> tuple[Vector, Any]:
-            return probe.measure(objective, pair, known[0], seen)
-
-        seen = trial.value - point.value, chord.slope, chord.curvature
-        diagonal, findings = amended_if(is_probe, measure, (diagonal, probe.findings), probe, seen)
-    memory = memory._replace(secants=secants._replace(diagonal=diagonal))
-    far_grad, y_dot_s = objective.projected(trial).grad, None if box else multiple * y_dot_p
-    memory = _with_pair(method, memory, decision, pair, chord.slope, far_grad, y_dot_s)
-
     step = Step(
-        vec.select(decision.is_taken, trial, point),
+        vec.select(decision.takes_point, seen.point, point),
         memory,
         num_evals=jnp.int32(1),
         length=decision.length,
-        moved=decision.is_complete,
-        restarted=decision.has_failed & decision.empties,
-        stuck=decision.has_failed & secants.is_empty,
+        moved=decision.ends_step,
+        restarted=decision.has_failed & decision.empties_window,
+        stuck=decision.has_failed & old.is_empty,
         noise=decision.noise,
     )
+    cursor = Cursor(decision.next_phase, decision.next_search, seen.from_inside)
     is_attempt = decision.is_accepted | decision.has_failed
-    return Turn(step, Plan(decision.search, from_inside), is_attempt, findings, is_positive)
+    return Turn(step, cursor, is_attempt, measured, proposal.direction.is_positive)
+
+
+def _decision(
+    wolfe: Wolfe,
+    objective: Objective,
+    point: Point,
+    memory: FusedMemory,
+    cursor: Cursor,
+    probe: Probe | None,
+    proposal: Proposal,
+    seen: Evaluation,
+    chord: Chord,
+) -> Decision:
+    phase, noise = cursor.phase, objective.measured_noise
+    assert noise is not None
+    first = Backtracking.start(objective.layout.dtype)
+    kinks = objective.box and Kinks.of(objective.box, point.x, proposal.direction.p)
+    searched = weigh(wolfe, cursor.search, objective, point, seen.point, chord, kinks)
+    stretch = far_end_stretch(objective, point, seen.point, chord.slope, chord.curvature)
+    cases = [
+        (phase == Phase.START, decide.after_start(seen.must_repeat, first, noise)),
+        (seen.must_repeat, decide.repeated(phase, cursor.search, noise)),
+    ]
+    if probe is not None:
+        probed = decide.after_probe(probe.keeps_pair, chord.curvature, first, noise)
+        cases.insert(0, (phase == Phase.PROBE, probed))
+    return vec.first_of(cases, otherwise=decide.after_trial(searched, stretch, memory.moved))
 
 
 def _preconditioned(
     objective: Objective, point: Point, secants: Secants, is_trial: Array, q: Vector
 ) -> tuple[Vector, Array]:
-    """P acts on the entries that no bound holds. Probes leave it out, and so check it."""
-    precondition, held = objective.precondition, objective.box and objective.box.held(point)
+    """P acts on the entries that are not active. Probes leave it out, and so check it."""
+    precondition, active = objective.precondition, objective.box and objective.box.active(point)
     assert precondition is not None
 
     def free(v: Vector) -> Vector:
-        return vec.without(held, v) if held else v
+        return vec.without(active, v) if active else v
 
     def with_users() -> tuple[Vector, Array]:
         return scaled_product(lambda v: free(precondition(point.x, free(v))), secants, free(q))
 
     return cond(is_trial, with_users, lambda: (vec.multiply(secants.diagonal, q), ~is_trial))
-
-
-def _evaluate(
-    objective: Objective, x: Vector, from_inside: Vector | None
-) -> tuple[Point, Vector | None, Array]:
-    """A slope that is NaN on a bound says nothing. The turn is then repeated from just inside."""
-    if objective.box is None or from_inside is None:
-        return objective.evaluate(x), None, jnp.bool_(False)
-    trial = objective.unless_empty(objective.evaluate(x, from_inside))
-    new = vec.each(lambda now, before: now & ~before, objective.box.undefined(trial), from_inside)
-    return trial, vec.each(jnp.logical_or, from_inside, new), vec.any_of(new)
-
-
-def _with_pair(
-    method: Fused,
-    memory: FusedMemory,
-    decision: _Decision,
-    pair: Pair,
-    slope: Array,
-    far_grad: Vector,
-    y_dot_s: Array | None,
-) -> FusedMemory:
-    """The one update of the window. A usable pair whose end is not taken is a probe's."""
-    scaling, old = decision.scaling, memory.secants
-    secants, border = old.push(pair, scaling, far_grad, y_dot_s)
-    is_new = scaling.usable & (border.ages == 0)
-    unmoved = jnp.where(is_new, scaling.s * slope.astype(scaling.s.dtype), old.s_dot_g)
-    secants = secants._replace(s_dot_g=jnp.where(decision.is_taken, secants.s_dot_g, unmoved))
-
-    window: Array | int = method.window
-    if len(border.ages) > window:  # the further slots are for probes alone
-        window = jnp.where(decision.is_accepted, window, len(border.ages))
-        secants = secants.newest(border.ages < window)
-    whitener = trust.extend(memory.whitener, *border, window, method.trust)
-    whitener = jnp.where(scaling.usable, whitener, memory.whitener)
-    return FusedMemory(
-        secants.cleared(decision.empties),
-        jnp.where(decision.has_failed | decision.empties, 0, whitener),
-        decision.is_accepted | (memory.moved & ~decision.has_failed),
-    )

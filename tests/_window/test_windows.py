@@ -13,6 +13,7 @@ from jax_ngmres._window import ring, trust
 from jax_ngmres._window.least_squares import Window
 from jax_ngmres._window.scaling import Scaling
 from jax_ngmres._window.secants import Secants
+from jax_ngmres.methods import _fused
 
 N, W = 12, 4
 
@@ -150,7 +151,8 @@ def test_a_small_problem_stores_a_whole_window_and_resumes_from_a_full_one(x64, 
     problem = ng.problems.get("D", 2)
 
     def solve(start, steps, state=None):
-        return ng.minimize(problem.loss, start, tol=0, max_steps=steps, state=state)
+        method = ng.methods.Fused()
+        return ng.minimize(problem.loss, start, method=method, tol=0, max_steps=steps, state=state)
 
     first = solve(np.array([-1.2, 1.0]), 11)
     assert first.state.memory.secants.s[0].shape == (20, 2)
@@ -158,7 +160,7 @@ def test_a_small_problem_stores_a_whole_window_and_resumes_from_a_full_one(x64, 
     np.testing.assert_allclose(rest.params, straight.params, rtol=1e-9)
 
     # As format 1 stored it: the four newest of many pairs must give the dense BFGS matrix.
-    monkeypatch.setattr(ng.methods.Fused, "_for_size", lambda self, size: self)
+    monkeypatch.setattr(_fused, "_SPARE_PAIRS", 20)
     jax.clear_caches()
     full = solve(np.array([-1.2, 1.0]), 11).state.memory
     monkeypatch.undo()
@@ -169,5 +171,5 @@ def test_a_small_problem_stores_a_whole_window_and_resumes_from_a_full_one(x64, 
         s, y = secants.s[0][slot], secants.y[0][slot]
         left = np.eye(2) - np.outer(s, y)
         inverse = left @ inverse @ left.T + np.outer(s, s)
-    (product,) = ng.methods.Fused(4)._fitted(full).secants.times((jnp.ones(2),))
+    (product,) = full.resized(4).secants.times((jnp.ones(2),))
     np.testing.assert_allclose(product, inverse.sum(axis=1), rtol=1e-8)
