@@ -25,8 +25,9 @@ from jax_ngmres._problem.from_loss import (
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._runtime import varying
 from jax_ngmres._runtime.closure import Closed
+from jax_ngmres._runtime.cost import work
 from jax_ngmres._runtime.lanes import in_turn
-from jax_ngmres._runtime.transforms import is_mapped
+from jax_ngmres._runtime.transforms import num_lanes
 from jax_ngmres._solve import resume
 from jax_ngmres._solve.derivatives import with_bounded_derivatives, with_implicit_derivatives
 from jax_ngmres._solve.driver import Options
@@ -36,6 +37,7 @@ from jax_ngmres._solve.state import Run, State
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree
+from jax_ngmres._window.length import Workload
 from jax_ngmres.methods._dense import SUITABLE_SIZE
 from jax_ngmres.methods._fused import DEFAULT_METHOD, Fused
 from jax_ngmres.methods._method import Method, check_method
@@ -69,7 +71,7 @@ def minimize(
         args: Further arguments of `loss`. Pass data here, and new data compile nothing.
         bounds: `(lower, upper)`: each is None, a number, or a prefix of the tree of `params`
             whose leaves broadcast. The loss is never evaluated outside them.
-        method: An object from `jax_ngmres.methods`. The default is `Fused()`.
+        method: An object from `jax_ngmres.methods`. The default is `Fused(window=None)`.
         tol: Stop when no gradient entry is larger than this, not counting those held by a bound.
             0 runs to a budget or to the limit of precision. None runs until the parameters
             settle, to ten digits or to all that their dtype holds, and then checks that only
@@ -117,7 +119,7 @@ class Posed(NamedTuple):
     bounds: Bounds | None
     method: Method
     packed: bool
-    is_mapped: bool
+    lanes: int  # under `vmap`, or 0
 
     def on_vectors(self) -> tuple[Objective, Box | None]:
         """Also the box, as a function of the bounds. The objective's own has no derivative."""
@@ -149,8 +151,8 @@ def pose(
             value_type,
         )
         preconditioner = None if function is None else trace(function, start, args, packed)
-        mapped = is_mapped((start, traced.captured, limits))
-        return Posed(traced, preconditioner, start, limits, method, packed, mapped)
+        lanes = num_lanes((start, traced.captured, limits))
+        return Posed(traced, preconditioner, start, limits, method, packed, lanes)
 
     posed = with_usable_args(with_args, args)
     if varying.is_manual():
@@ -166,9 +168,10 @@ def solve(problem: Posed, tol: jax.Array | None, options: Options, stored: State
     )
 
     def run_to_the_end() -> Run:
-        return run_method(objective, method, x, tol, stored, options)
+        load = Workload(layout.size, work(loss.program.jaxpr), max(problem.lanes, 1))
+        return run_method(objective, method, load, x, tol, stored, options)
 
-    run = in_turn(run_to_the_end, loss.program.jaxpr) if problem.is_mapped else run_to_the_end()
+    run = in_turn(run_to_the_end, loss.program.jaxpr) if problem.lanes else run_to_the_end()
     diagonal = method._diagonal(run.state.memory, x)
     units = vec.each(jnp.ones_like, x) if diagonal is None else vec.each(jnp.sqrt, diagonal)
     at = functools.partial(evaluate, loss.program, layout)

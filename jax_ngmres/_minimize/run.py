@@ -15,19 +15,23 @@ from jax_ngmres._solve.state import Run, State
 from jax_ngmres._solve.steps import solve_by_steps, start
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
+from jax_ngmres._window.length import Workload
 from jax_ngmres.methods._method import Method
 
 
 def run_method(
     objective: Objective,
     method: Method,
+    load: Workload,
     x: Vector,
     tol: Array | None,
     stored: State | None,
     options: Options,
 ) -> Run:
     layout, x = objective.layout, objective.entered(x)
-    stepper = method._stepper(layout, probe.num_stored(layout) * (tol is None))
+    stepper = method._stepper(
+        load, probe.num_stored(layout) * (tol is None), stored and stored.memory
+    )
     point, cursor = stepper._begin(objective, _unevaluated(objective, x, stored), True)
     state = start(objective, stepper, point)
     if stored is not None:

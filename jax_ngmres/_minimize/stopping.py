@@ -1,8 +1,8 @@
 """When `minimize` stops, and whether that is a success.
 
-The default rule has one principle: a point is a minimum if nothing is left to gain but noise. It
-lets the method run until it rests or is stuck, and then has `probe` measure both. If there is more
-to gain, the method goes on with the curvature just measured, for as long as that lowers the loss.
+By default the method runs until it rests or is stuck. A *review* then has `probe` measure the loss
+around the point, and `is_minimum` judges by that. If it is no minimum, the method goes on with the
+curvature just measured, for as long as that lowers the loss.
 """
 
 import dataclasses
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._minimize import probe
-from jax_ngmres._minimize.probe import Measured
+from jax_ngmres._minimize.probe import Measured, NextProbe, Origin
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._solve.rule import Rule, Verdict, first_status
@@ -24,10 +24,12 @@ from jax_ngmres.methods._method import Method, SearchingMethod
 from jax_ngmres.methods._stepper import Step
 
 _RESTING_STEPS = 3  # one or two short steps are common on the way
-_STEPS_PER_ULP = 16  # steps and the jitter from rounding both grow with the condition number
 _LONG_SOLVE = 200  # attempts; a fitted model is at its answer by then, however small that is
-_LAST_DIGIT = 10.0  # times the noise may be left to gain, by a method that has tried twice
+_LAST_DIGIT = 10.0  # times the noise may be left, by a method that has tried twice
+_UNSEEN = 1e3  # times what a few probes predict may lie in the directions that they miss
+_STEPS_PER_RESOLUTION = 10  # measured on chains of up to 6000 unknowns in float32
 _STEEPEST = 0.25**2  # on a kink the gradient is at least half of its change
+_LEVEL = 0.1  # of the mean slope on the way; on an endless slope all of it is left
 _SOUND_FALL = 1e-3  # of the gradient; a kink or a wrong gradient stops a solve sooner
 _PATIENCE = 15  # attempts without a record; four times that for a method whose loss may rise
 
@@ -54,9 +56,40 @@ class SmallGradient(Rule):
         return Verdict(status, step, records)
 
 
-class _Memo(NamedTuple):
-    measured: Measured  # by the probes of the review that is under way
-    last_review: Array  # the loss when the last one ended
+def is_minimum(measured: Measured, allowed: Array) -> Array:
+    """The three tests of a success.
+
+    1. The predicted reduction is no more than is `allowed`.
+    2. The gradient is small beside its change nearby. So this is no kink, and no plateau.
+    3. The slope along the way that the solve has come is gone, by more than its rounding error
+       could hide. That error grows with x, and would in the end excuse any slope.
+    """
+    return (
+        (measured.reduction <= allowed)
+        & (measured.steepness <= _STEEPEST)
+        & (measured.slope_left + measured.slope_error <= _LEVEL)
+    )
+
+
+def allowed_reduction(measured: Measured, spans: bool, value: Array, attempts: Array) -> Array:
+    """The blur, if the probes span the unknowns. Otherwise theirs is only a lower bound.
+
+    It must then be far within the noise, or within the resolution. A long solve has flat
+    directions, and they can hide many times the resolution, unless the loss is itself that small.
+    """
+    if spans:
+        return measured.blur
+    has_vanished = abs(value) <= (_UNSEEN * measured.resolution).astype(value.dtype)
+    hidden = jnp.where(has_vanished, 1, 1 + attempts // _STEPS_PER_RESOLUTION)
+    return jnp.maximum(
+        measured.noise / _UNSEEN, measured.resolution / hidden.astype(measured.noise.dtype)
+    )
+
+
+class _Reviews(NamedTuple):
+    measured: Measured  # in the one that is under way
+    last_value: Array  # of the loss in the last one, or infinity
+    rest_needed: Array  # the negligible steps in a row that bring on the next
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,22 +98,26 @@ class NothingToGain(Rule):
 
     method: Method
     start: Vector
+    rest_needed: Array | int = _RESTING_STEPS
 
     def holds_at_start(self, error: Array) -> Array:
         return error == 0
 
-    def first_memo(self, objective: Objective, point: Point) -> _Memo:
-        return _Memo(Measured.blank(objective.layout), jnp.full_like(point.value, jnp.inf))
+    def first_memo(self, objective: Objective, point: Point) -> _Reviews:
+        never = jnp.full_like(point.value, jnp.inf)
+        return _Reviews(Measured.blank(objective.layout), never, jnp.int32(_RESTING_STEPS))
+
+    def knowing(self, memo: _Reviews) -> "NothingToGain":
+        return dataclasses.replace(self, rest_needed=memo.rest_needed)
 
     def judge(
         self, objective: Objective, old: Point, step: Step, records: Records, budget: Array
     ) -> Verdict:
         new, eps = step.point, objective.layout.eps
         move = self._relative_move(objective, old, new, records)
-        jitter = records.attempts.astype(move.dtype) * (self.method._jitters * eps / _STEPS_PER_ULP)
-        negligible = move <= jnp.maximum(probe.tolerance(objective.layout), jitter)
-        resting = vec.select(negligible, records.settled + 1, jnp.minimum(records.settled, 0))
-        records = records.after(objective, new)._replace(settled=resting)
+        negligible = move <= probe.tolerance(objective.layout)
+        settled = jnp.where(negligible, records.settled + 1, 0)
+        records = records.after(objective, new)._replace(settled=settled)
 
         # A gradient of zero at the foot of a fall is proof enough, unless it may have underflowed.
         is_zero, faded = new.error == 0, _has_faded(old, records, move, eps)
@@ -90,7 +127,7 @@ class NothingToGain(Rule):
         status = first_status(
             (is_zero & ~(faded | needless) & _has_fallen(objective, new), Status.CONVERGED),
             (records.ran_away(), Status.DIVERGED),
-            (is_zero | needless | is_stuck | (resting >= _RESTING_STEPS), PAUSED),
+            (is_zero | needless | is_stuck | (settled >= self.rest_needed), PAUSED),
         )
         step = step._replace(
             point=vec.select(needless, old, new),
@@ -99,27 +136,24 @@ class NothingToGain(Rule):
         )
         return Verdict(status, step, records)
 
-    def next_probe(self, objective: Objective, run: Run) -> probe.Probe:
-        (point, _, _, records), (found, last_review) = run.state, run.memo
-        is_slow = (last_review < jnp.inf) | (records.attempts > _LONG_SOLVE)
-        floor = self._floor(objective, objective.projected(point), records, is_slow)
-        return probe.Probe.at(objective, point, floor, found)
+    def next_probe(self, objective: Objective, run: Run) -> NextProbe:
+        point, records = run.state.point, run.state.records
+        is_slow = (run.memo.last_value < jnp.inf) | (records.attempts > _LONG_SOLVE)
+        origin = self._origin(objective, objective.projected(point), records, is_slow)
+        return NextProbe.at(objective, point, origin, run.memo.measured)
 
     def after_probe(
         self, objective: Objective, old: Run, new: Run, measured: Measured, budget: Array
     ) -> Run:
         """A paused run stays so until its last probe. It begins only if it can pay for them all."""
-        point, cost, last_review = old.state.point, probe.num_probes(objective), old.memo[1]
+        cost, memo = probe.num_probes(objective), old.memo._replace(measured=measured)
         status = first_status(
             (old.status == PAUSED, PAUSED),
             ((new.status == PAUSED) & (budget < cost), Status.MAX_EVALS),
             (jnp.bool_(True), new.status),
         )
-        going_on = status, new.state.records, _Memo(measured, last_review)
-        ended = (
-            *self.conclude(objective, point, old.state.records, measured, last_review),
-            _Memo(Measured.blank(objective.layout), point.value),
-        )
+        ended = _concluded(objective, old.state.point, old.state.records, memo)
+        going_on = status, new.state.records, memo
         status, records, memo = vec.select(measured.made == cost, ended, going_on)
         return new._replace(state=new.state._replace(records=records), status=status, memo=memo)
 
@@ -132,8 +166,9 @@ class NothingToGain(Rule):
         probed = paused & (budget >= cost)
         first = self.next_probe(objective, run._replace(state=run.state._replace(point=point)))
         known = objective.box and self.method._diagonal(memory, point.x)
-        secants, found = probe.examine(objective, point, first, probed, known)
-        verdict, renewed = self.conclude(objective, point, records, found, run.memo.last_review)
+        secants, measured = probe.examine(objective, point, first, probed, known)
+        memo = run.memo._replace(measured=measured)
+        verdict, renewed, memo = _concluded(objective, point, records, memo)
         status = first_status((~paused, run.status), (~probed, Status.MAX_EVALS), (probed, verdict))
 
         # A whole Hessian is also worth more to a later solve than the last steps' noise.
@@ -143,58 +178,62 @@ class NothingToGain(Rule):
             state=State(point, best, memory, vec.select(probed, renewed, records)),
             status=status,
             num_evals=run.num_evals + jnp.int32(cost) * probed,
-            memo=run.memo._replace(last_review=point.value),
-        )
-
-    def conclude(
-        self,
-        objective: Objective,
-        point: Point,
-        records: Records,
-        found: Measured,
-        last_review: Array,
-    ) -> tuple[Array, Records]:
-        """The status and the records after the last probe."""
-        objective = objective._replace(measured_noise=None)  # the probes measure it afresh
-        in_vain = point.value >= last_review - objective.noise(point.value)
-        is_minimum = (
-            (found.gain <= found.noise * jnp.where(in_vain, _LAST_DIGIT, 1.0))
-            & (found.steepness <= _STEEPEST)
-            & _no_worse(objective, point)
-        )
-        status = first_status(
-            (_is_far_out(objective, point, records, is_minimum) & found.recedes, Status.DIVERGED),
-            (is_minimum, Status.CONVERGED),
-            (in_vain, _why_stuck(objective, point, records)),
-        )
-        # After a false alarm the method goes on with what was measured, and is given time.
-        again = status == RUNNING
-        return status, records._replace(
-            settled=jnp.where(again, -(records.attempts >> 3), records.settled),
-            idle_for=records.idle_for * ~again,
+            memo=memo,
         )
 
     def _relative_move(
         self, objective: Objective, old: Point, new: Point, records: Records
     ) -> Array:
         free = objective.projected(old)
-        sizes = self._floor(objective, free, records, records.attempts > _LONG_SOLVE).sizes(old.x)
+        sizes = self._origin(objective, free, records, records.attempts > _LONG_SOLVE).sizes(old.x)
         return free.share_of(vec.subtract(new.x, old.x), sizes)
 
-    def _floor(
+    def _origin(
         self, objective: Objective, point: Point, records: Records, is_slow: Array
-    ) -> probe.Floor:
-        """Tiny, so that a tiny answer is found. But all of x can shrink for ever, and slowly."""
+    ) -> Origin:
+        """Its share is tiny, so that a tiny answer is found.
+
+        But where the answer is 0, x has no digits to settle, and can shrink for ever. A slow solve
+        whose x has all shrunk is therefore measured against a tenth of its start.
+        """
         share = probe.tolerance(objective.layout)
         unit = jnp.maximum(records.first_size, 1)
         in_use = vec.each(lambda x, g: x * jnp.sign(g), point.x, point.grad)
         has_shrunk = vec.largest(in_use) * unit < share**0.5 * records.first_size
         tends_to_zero = (has_shrunk & is_slow).astype(unit.dtype)
-        return probe.Floor(self.start, jnp.maximum(0.1 * tends_to_zero / unit, share))
+        share_of_start = jnp.maximum(0.1 * tends_to_zero / unit, share)
+        return Origin(self.start, share_of_start, records.first_size)
 
 
 def rule_for(tol: Array | None, method: Method, start: Vector) -> Rule:
     return NothingToGain(method, start) if tol is None else SmallGradient(tol, method)
+
+
+def _concluded(
+    objective: Objective, point: Point, records: Records, reviews: _Reviews
+) -> tuple[Array, Records, _Reviews]:
+    """What follows a review's last probe."""
+    objective = objective._replace(measured_noise=None)  # the probes measure it afresh
+    measured, layout = reviews.measured, objective.layout
+    in_vain = point.value >= reviews.last_value - objective.noise(point.value)
+    allowed = allowed_reduction(measured, probe.spans(layout), point.value, records.attempts)
+    allowed = jnp.where(in_vain, _LAST_DIGIT * allowed, allowed)
+    has_arrived = is_minimum(measured, allowed) & _no_worse(objective, point)
+    # So far out that rounding hides the slope which led there, and with nothing else to follow.
+    is_lost = (measured.slope_error > _LEVEL) & (in_vain | (measured.reduction <= measured.blur))
+    status = first_status(
+        (_is_far_out(objective, point, records, has_arrived) & measured.recedes, Status.DIVERGED),
+        (has_arrived, Status.CONVERGED),
+        (is_lost & records.grew_by(10), Status.DIVERGED),
+        (in_vain, _why_stuck(objective, point, records)),
+    )
+    # After a false alarm the method is given time, in proportion to what it has needed so far.
+    goes_on = status == RUNNING
+    records = records._replace(
+        settled=records.settled * ~goes_on, idle_for=records.idle_for * ~goes_on
+    )
+    rest_needed = _RESTING_STEPS + records.attempts // 8
+    return status, records, _Reviews(Measured.blank(layout), point.value, rest_needed)
 
 
 def _is_stuck(method: Method, step: Step, records: Records, budget: Array) -> Array:
@@ -208,10 +247,10 @@ def _has_faded(point: Point, records: Records, move: Array, eps: float) -> Array
     return point.error <= vec.select(move > eps**0.5, eps, eps**2) * records.greatest_error
 
 
-def _is_far_out(objective: Objective, point: Point, records: Records, is_minimum: Array) -> Array:
+def _is_far_out(objective: Objective, point: Point, records: Records, has_arrived: Array) -> Array:
     """On an asymptote the gradient underflows, or the loss sinks into its own rounding."""
     limits = jnp.finfo(objective.layout.dtype)
-    has_sunk = is_minimum & (abs(point.value) < limits.eps * records.scales.first_value)
+    has_sunk = has_arrived & (abs(point.value) < limits.eps * records.scales.first_value)
     return (point.error < limits.tiny / limits.eps) | (has_sunk & records.grew_by(10))
 
 

@@ -22,8 +22,11 @@ from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree, as_arrays, is_free
 from jax_ngmres._trees.vector import Vector
-from jax_ngmres.methods._fused import DEFAULT_METHOD, with_product
+from jax_ngmres._window.length import Workload
+from jax_ngmres.methods._fused import Fused, with_product
 from jax_ngmres.methods._method import Method, check_method
+
+_DEFAULT_METHOD = Fused()  # `init` does not see the loss, and a state's shapes must not change
 
 
 class NgmresState(NamedTuple):
@@ -39,7 +42,7 @@ class NgmresState(NamedTuple):
 
 
 def ngmres(
-    method: Method = DEFAULT_METHOD, *, bounds: tuple[PyTree, PyTree] | None = None
+    method: Method = _DEFAULT_METHOD, *, bounds: tuple[PyTree, PyTree] | None = None
 ) -> optax.GradientTransformationExtraArgs:
     """A full-batch optimizer that stands where `optax.lbfgs()` stands.
 
@@ -79,7 +82,8 @@ def ngmres(
         leaf_bounds(bounds, params)  # for its errors
         x, zero = layout.pack(params), jnp.zeros((), layout.dtype)
         point = Point(x, zero, vec.zeros_like(x), zero, None)
-        stepper, blank = method._stepper(layout), Objective(layout, 0.0, Scales.blank(), params)
+        stepper = method._stepper(Workload(layout.size))
+        blank = Objective(layout, 0.0, Scales.blank(), params)
         memory = stepper._stored(stepper._init(blank, point))
         grad = jax.tree.map(jnp.zeros_like, layout.unpack(x, params))
         state = NgmresState(
@@ -156,8 +160,9 @@ def _update(
     first = jnp.where(jnp.isfinite(state.value), state.scales.first_value, jnp.inf)
     scales = Scales(first.astype(dtype), state.scales.size).including(point._replace(x=inside))
     applied = objective._replace(evaluate=evaluate_applied, scales=scales)
+    stepper = method._stepper(Workload(layout.size), stored=state.memory)
     step, first, usable = next_step(
-        method._stepper(layout), applied, masked(point._replace(x=inside)), state.memory, stale
+        stepper, applied, masked(point._replace(x=inside)), state.memory, stale
     )
 
     new, old = step.point, (state.value, state.grad, state.position, state.scales)

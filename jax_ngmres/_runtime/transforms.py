@@ -36,19 +36,23 @@ def is_differentiated(tree: Any) -> bool:
     return bool(seen)
 
 
-def is_mapped(tree: Any) -> bool:
-    """Whether some leaf is under `vmap`, and not inside `shard_map`."""
+def num_lanes(tree: Any) -> int:
+    """Of all the `vmap`s that some leaf is under. It is 0 if there is none, or in `shard_map`."""
     if not (leaves := _tracers(tree)) or varying.is_manual():
-        return False
-    seen, probe = [], custom_vmap(lambda leaves: ())
+        return 0
+    counts, probe = [0], custom_vmap(lambda leaves: ())
 
     @probe.def_vmap
-    def _(*_: Any) -> Any:
-        seen.append(True)
+    def _(size: int, _: Any, leaves: Any) -> Any:
+        counts.append(size * max(num_lanes(leaves), 1))
         return (), ()
 
     probe(lax.stop_gradient(leaves))
-    return bool(seen)
+    return max(counts)
+
+
+def is_mapped(tree: Any) -> bool:
+    return num_lanes(tree) > 0
 
 
 def shapes_of(function: Callable[..., Any], *args: Any) -> Any:

@@ -73,7 +73,7 @@ def scipy_method(
         finite_diff_rel_step: The same, as a share of each entry.
         disp: Print the outcome, as does an `iprint` of 0 or more.
         workers: Ignored.
-        method: An object from `jax_ngmres.methods`. The default is `Fused()`.
+        method: An object from `jax_ngmres.methods`. The default is `Fused(window=None)`.
 
     Returns:
         An `OptimizeResult`, whose `status` is a `Status`, or 99 after a `StopIteration`. Its

@@ -12,6 +12,8 @@ class Circumstances(NamedTuple):
     is_float64: bool
     suits_dense: bool
     can_resume: bool
+    is_stationary: bool = False  # the gradient is exactly zero
+    has_moved: bool = True
 
 
 LEVELLED = (
@@ -41,14 +43,24 @@ def message(status: Status, run: Circumstances) -> str:
     if status == Status.PRECISION_LIMIT and run.has_tol:
         sentences.append("Raise `tol`, or leave it out.")
     if status in (Status.PRECISION_LIMIT, Status.STALLED) and not run.is_float64:
-        sentences.append("It may help to use float64.")
+        sentences.append(
+            'It may help to use float64: call `jax.config.update("jax_enable_x64", True)` first, '
+            "and make the start and the data float64."
+        )
     return " ".join(filter(None, sentences))
 
 
 def _of_a_minimum(run: Circumstances) -> dict[Status, str]:
-    met = "the gradient meets the tolerance" if run.has_tol else "there is nothing left to gain"
-    return {
-        Status.CONVERGED: f"Converged: {met}.",
+    met = "the gradient meets the tolerance." if run.has_tol else "there is nothing left to gain."
+    if run.is_stationary and not run.has_moved:
+        met = (
+            "the gradient is exactly zero at the start, so no step was taken. A maximum, a saddle "
+            "or a plateau would pass this test too: to be sure, start a little way off."
+        )
+    elif run.is_stationary and not run.has_tol:
+        met = "the gradient is exactly zero."
+    texts = {
+        Status.CONVERGED: f"Converged: {met}",
         Status.MAX_STEPS: "If the loss never levels off, it may be unbounded below.",
         Status.PRECISION_LIMIT: ""
         if run.has_tol
@@ -71,6 +83,12 @@ def _of_a_minimum(run: Circumstances) -> dict[Status, str]:
             "for ever as it does on separable classes. Check its sign, or add a regulariser."
         ),
     }
+    if run.is_stationary:
+        texts[Status.STALLED] = (
+            "The gradient is exactly zero, but the point was not shown to be a minimum. It may be "
+            "a maximum or a saddle, as where a parameter that is squared starts at 0."
+        )
+    return texts
 
 
 def _of_a_fit(run: Circumstances) -> dict[Status, str]:

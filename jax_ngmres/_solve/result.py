@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
+import functools
 from typing import Any, ClassVar, TypeVar, cast
 
 import jax
@@ -12,7 +13,7 @@ from jax.tree_util import GetAttrKey
 from jax_ngmres._problem.point import Point
 from jax_ngmres._solve.history import History
 from jax_ngmres._solve.messages import LEVELLED, Circumstances, message
-from jax_ngmres._solve.state import Run
+from jax_ngmres._solve.state import Run, State
 from jax_ngmres._solve.status import Status
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree, is_array, is_traced
@@ -91,9 +92,21 @@ class Outcome:
             suits_dense=self._asked.suits_dense,
             can_resume=self._can_resume,
         )
-        texts = np.array([message(status, run) for status in Status])[np.asarray(self.status)]
+
+        @functools.cache
+        def text(status: int, is_stationary: bool, has_moved: bool) -> str:
+            lane = run._replace(is_stationary=is_stationary, has_moved=has_moved)
+            return message(Status(status), lane)
+
+        lanes = np.broadcast(*map(np.asarray, (self.status, *self._motion)))
+        texts = np.array([text(*lane) for lane in lanes], str).reshape(lanes.shape)
         texts = np.where(self._levelled is not None and self._levelled, LEVELLED, texts)
         return np.char.add(texts, self._remarks).tolist()
+
+    @property
+    def _motion(self) -> tuple[Any, Any]:
+        """Whether the gradient is exactly zero, and whether any step was taken."""
+        return False, True
 
     @property
     def _remarks(self) -> Any:
@@ -131,7 +144,7 @@ class Result(Outcome):
     Examples:
         >>> result = ng.minimize(lambda x: (x - 2) ** 2, 0.0)
         >>> bool(result.success), result.message
-        (True, 'Converged: there is nothing left to gain.')
+        (True, 'Converged: the gradient is exactly zero.')
     """
 
     params: PyTree
@@ -151,6 +164,11 @@ class Result(Outcome):
     @property
     def _dtype(self) -> Any:
         return self.value.dtype
+
+    @property
+    def _motion(self) -> tuple[Any, Any]:
+        is_zero = isinstance(self.state, State) and np.asarray(self.state.point.error) == 0
+        return is_zero, np.asarray(self.num_steps) > 0
 
     def _details(self) -> dict[str, Any]:
         is_one = isinstance(self.value, jax.Array) and self.value.ndim == 0

@@ -1,5 +1,6 @@
 """`upgrade_state`, and what each format added."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,7 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import keystr
 
+from jax_ngmres._solve.state import State
 from jax_ngmres._trees.leaves import PyTree, is_array
+from jax_ngmres._window.length import LENGTHS
+from jax_ngmres.methods._fused_memory import FusedMemory
 
 # Fields that an older state lacks, by the name of its class. They start as in a blank state.
 _ADDED = {
@@ -55,6 +59,8 @@ def _filled(stored: Any, like: PyTree, place: str) -> PyTree:
         if found is not _ABSENT and not (found is None and (type(like).__name__, name) in _ADDED):
             if (type(like).__name__, name) == ("AndersonMemory", "window"):
                 child = _sized_as(found, child)
+            elif isinstance(like, State) and isinstance(child, FusedMemory):
+                child = _with_window_of(found, child)
             child = _filled(found, child, place + keystr((key,)))
         elif jax.tree.leaves(child) and (type(like).__name__, name) not in _ADDED:
             raise _mismatch(f"`{place}` has no `{name}`")
@@ -76,6 +82,17 @@ def _sized_as(stored: Any, window: Any) -> Any:
     rows = jax.tree.map(resized, window._replace(matrix=None, head=None, size=None))
     matrix = jnp.zeros(jnp.shape(fields["matrix"]), window.matrix.dtype)
     return rows._replace(matrix=matrix, head=window.head, size=window.size)
+
+
+def _with_window_of(stored: Any, memory: FusedMemory) -> FusedMemory:
+    """The default window of `minimize` depends on the loss, and a stored one keeps its length."""
+    shape, own = jnp.shape(_children(stored).get("whitener", 0)), memory.whitener.shape
+    if shape == own or len(shape) != len(own) or not {shape[-1], own[-1]} <= set(LENGTHS):
+        return memory
+    resized: Any = functools.partial(FusedMemory.resized, slots=shape[-1], trusted=shape[-1])
+    for _ in own[:-2]:  # the lanes of a batch
+        resized = jax.vmap(resized)
+    return resized(memory)
 
 
 def _leaf(stored: Any, like: Any, place: str) -> Any:

@@ -1,16 +1,20 @@
 """The diagonal matrix D from which the L-BFGS inverse Hessian starts."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime.loops import computed_once
-from jax_ngmres._search.chord import Pair
+from jax_ngmres._search.chord import Chord, Pair
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 from jax_ngmres._window.scaling import Scaling
 
 _FIRST_STEP = 0.1  # of the parameters' size
+_MOST_RESIZING = 3  # by one step
+_FEW_PAIRS = 3  # with fewer the steep directions are not yet known
 _LEAST_SPREAD = 3  # the variance of log |x|; random numbers of one unit have about 1
 
 
@@ -51,19 +55,44 @@ def first_diagonal(point: Point, own_units: bool) -> Vector:
     return vec.each(entry, point.x, point.grad)
 
 
-def updated_diagonal(diagonal: Vector, pair: Pair, scaling: Scaling, adapt: bool) -> Vector:
+class Adaptation(NamedTuple):
+    """How a pair changes D."""
+
+    rate: Array | float  # of its shape: 0 leaves that alone
+    size: Array | float = 1.0  # 1 makes yᵀDy = sᵀy
+
+    @classmethod
+    def for_long_window(
+        cls, scaling: Scaling, chord: Chord, multiple: Array, num_pairs: Array, unknowns: int
+    ) -> "Adaptation":
+        """A long window knows the steep directions, and needs D only for the flat ones.
+
+        A size of 1 suits the steep ones, and makes every step too short. So D grows by the
+        `multiple` of the direction that would have been exact, within the two scalings of Barzilai
+        and Borwein, IMA J. Numer. Anal. 8 (1988). Its shape settles as the pairs come to span
+        the unknowns, since each change of it spoils what they have corrected.
+        """
+        exact = multiple * (-chord.slope / chord.curvature).astype(multiple.dtype)
+        factor = jnp.clip(exact, 1 / _MOST_RESIZING, _MOST_RESIZING)
+        size = scaling.y_d_y * jnp.minimum(factor, scaling.s / scaling.per_s_b_s * scaling.s)
+        is_grown = (size > 1) & jnp.isfinite(size) & (num_pairs >= _FEW_PAIRS)
+        return cls(jnp.maximum(1 - num_pairs / unknowns, 0), jnp.where(is_grown, size, 1))
+
+
+def updated_diagonal(diagonal: Vector, pair: Pair, scaling: Scaling, how: Adaptation) -> Vector:
     """D after a pair. One that is not usable changes nothing.
 
-    With `adapt` each entry changes as in Gilbert and Lemaréchal, Math. Programming 45 (1989).
-    Without, all are scaled alike.
+    D is scaled to the pair, and its inverse then takes the diagonal of the BFGS update, as in
+    Gilbert and Lemaréchal, Math. Programming 45 (1989).
     """
     limits, y_d_y = jnp.finfo(scaling.y.dtype), scaling.y_d_y
 
     def update(d: Array, s: Array, y: Array) -> Array:
         divisor, y = y_d_y, scaling.y * y
-        if adapt:
-            divisor = y_d_y * (1 - s / d * s * scaling.per_s_b_s) + d * y * y
+        if isinstance(how.rate, Array) or how.rate:
+            divisor = y_d_y * (1 - s / d * s * scaling.per_s_b_s * how.rate) + d * y * y * how.rate
             divisor = jnp.maximum(divisor, limits.eps * y_d_y)
-        return jnp.clip(d / jnp.where(scaling.usable, divisor, 1), limits.tiny, limits.max)
+        divisor = jnp.where(scaling.usable, divisor / how.size, 1)
+        return jnp.clip(d / divisor, limits.tiny, limits.max)
 
     return vec.each(update, diagonal, *pair)

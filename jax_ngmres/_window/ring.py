@@ -27,8 +27,8 @@ class Resize(NamedTuple):
     head: Array
 
     @classmethod
-    def of(cls, head: Array, old: int, new: int) -> "Resize":
-        new_head = jnp.minimum(head, new - 1)
+    def of(cls, head: Array, old: int, new: int, new_head: Array | None = None) -> "Resize":
+        new_head = jnp.minimum(head, new - 1) if new_head is None else new_head % new
         age = ages(new_head, new)
         return cls((head - age) % old, age < old, new_head)
 
@@ -85,6 +85,21 @@ def ages(head: Array, capacity: int) -> Array:
     """0 for the slot `head`, which holds the newest row, 1 for the one before, and so on."""
     back = head - jnp.arange(capacity, dtype=head.dtype)
     return jnp.where(back < 0, back + capacity, back)
+
+
+def newest(line: Array, head: Array, count: int) -> Array:
+    """The `count` newest entries, each at its slot modulo `count`, which divides the capacity."""
+    if count == len(line):
+        return line
+    kept = jnp.where(ages(head, len(line)) < count, line, 0)
+    return vec.total(jnp.split(kept, len(line) // count))
+
+
+def among_older(line: Array, head: Array, capacity: int) -> Array:
+    """Undoes `newest`, with zeros for the older entries."""
+    if capacity == len(line):
+        return line
+    return jnp.where(ages(head, capacity) < len(line), jnp.tile(line, capacity // len(line)), 0)
 
 
 def with_cross(matrix: Array, at: Array, row: Array, column: Array) -> Array:

@@ -11,6 +11,7 @@ from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime.loops import once_if
 from jax_ngmres._search.chord import Pair
 from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.reductions import sum_of
 from jax_ngmres._trees.vector import Vector, matmul
 from jax_ngmres._window import ring
 from jax_ngmres._window.diagonal import first_diagonal
@@ -48,6 +49,11 @@ class Secants(NamedTuple):
         rows, diagonal = ring.empty(point.x, capacity), vec.each(jnp.ones_like, point.x)
         square, line = (jnp.zeros((capacity,) * rank, point.x[0].dtype) for rank in (2, 1))
         return cls(rows, rows, diagonal, square, square, line, jnp.int32(0), jnp.bool_(True))
+
+    @property
+    def num_pairs(self) -> Array:
+        """Of the pairs in use, as a float: `solver` has a 1 on its diagonal for each."""
+        return sum_of(self.solver.ravel()[:: len(self.solver) + 1])
 
     def at(self, point: Point) -> "Secants":
         """The same pairs, seen from another gradient."""

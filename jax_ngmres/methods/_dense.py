@@ -62,7 +62,6 @@ class Dense(SearchingMethod):
     shard_along: str | None = None
     c2: float = 0.9
     _takes_bounds = True
-    _jitters = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

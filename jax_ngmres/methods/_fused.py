@@ -6,7 +6,7 @@ from typing import Any
 
 from jax_ngmres._arguments import checks as check
 from jax_ngmres._search.backtracking import Wolfe
-from jax_ngmres._trees.layout import Layout
+from jax_ngmres._window.length import LENGTHS, Workload, affordable_window
 from jax_ngmres._window.secants import Secants
 from jax_ngmres.methods._fused_memory import FusedMemory, WindowLengths
 from jax_ngmres.methods._method import Method
@@ -23,7 +23,9 @@ class Fused(Method):
     step from there, and evaluates the loss only at the end of both.
 
     Attributes:
-        window: The number of past steps kept. Memory is two parameter copies for each.
+        window: The number of past steps kept, of which n unknowns use at most n + 2. Memory is
+            two parameter copies for each. None, as in a plain `minimize`, keeps 20 to 160: as many
+            as the loss's cost pays for, within 32 MiB.
         trust: How far from a convex quadratic the recombined steps may be.
         preconditioner: `P(v, params, *args)`: an approximation to the inverse Hessian times `v`,
             which is a tree like `params`. It must be linear in `v` and positive definite, but
@@ -40,7 +42,7 @@ class Fused(Method):
         [1.0, 1.0, 1.0]
     """
 
-    window: int = 20
+    window: int | None = 20
     _: dataclasses.KW_ONLY
     trust: float = 0.3
     preconditioner: Callable[..., Any] | None = None
@@ -49,7 +51,8 @@ class Fused(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check.window(self.window)
+        if self.window is not None:
+            check.window(self.window)
         check.between("trust", self.trust, 0, 1)
         if self.preconditioner is not None:
             check.function("preconditioner", self.preconditioner, "P(v, params, *args)")
@@ -59,16 +62,26 @@ class Fused(Method):
             return self, None
         return dataclasses.replace(self, preconditioner=None), self.preconditioner
 
-    def _stepper(self, layout: Layout, num_probes: int = 0) -> FusedStepper:
-        used = min(self.window, layout.size + _SPARE_PAIRS)
-        lengths = WindowLengths(used, max(used, num_probes), self.window)
-        return FusedStepper(Wolfe(self.c1, self.c2, self.max_search_evals), self.trust, lengths)
+    def _stepper(self, load: Workload, num_probes: int = 0, stored: Any = None) -> FusedStepper:
+        wolfe, window = Wolfe(self.c1, self.c2, self.max_search_evals), self.window
+        if window is None:
+            window = affordable_window(load)
+        is_long = self.window is None and window > LENGTHS[0]
+        used = window if is_long else min(window, load.size + _SPARE_PAIRS)
+        slots = max(used, num_probes)
+
+        # `Fused()` and `Fused(None)` take each other's states, and keep their shapes.
+        is_usual = self.window in (None, LENGTHS[0]) and isinstance(stored, FusedMemory)
+        if is_usual and len(stored.whitener) in LENGTHS:
+            window = len(stored.whitener)
+        lengths = WindowLengths(used, slots, LENGTHS[0] if is_long else slots, window)
+        return FusedStepper(wolfe, self.trust, lengths, is_long)
 
     def _secants(self, memory: FusedMemory) -> Secants:
         return memory.secants
 
 
-DEFAULT_METHOD = Fused()
+DEFAULT_METHOD = Fused(window=None)
 
 
 def with_product(method: Method, wrap: Callable[[Any], Any]) -> Method:

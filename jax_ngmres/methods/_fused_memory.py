@@ -18,26 +18,29 @@ from jax_ngmres.methods._decisions import Decision
 class WindowLengths(NamedTuple):
     used: int  # the pairs that a step is made from
     slots: int  # the pairs that there is room for; a stopping rule's probes may need more
+    trusted: int  # the most that may be recombined; it divides `slots`
     stored: int  # the room in a state that users keep
 
 
 class FusedMemory(NamedTuple):
     secants: Secants
-    whitener: Array  # see `trust`
+    whitener: Array  # see `trust`; at work it may be a shorter ring, of the newest pairs
     moved: Array  # in the last attempt
 
     @classmethod
-    def empty(cls, point: Point, slots: int) -> "FusedMemory":
-        secants = Secants.empty(point, slots)
-        return cls(secants, jnp.zeros_like(secants.cross), jnp.bool_(True))
+    def empty(cls, point: Point, slots: int, trusted: int) -> "FusedMemory":
+        whitener = jnp.zeros((trusted, trusted), point.x[0].dtype)
+        return cls(Secants.empty(point, slots), whitener, jnp.bool_(True))
 
-    def resized(self, slots: int) -> "FusedMemory":
+    def resized(self, slots: int, trusted: int) -> "FusedMemory":
         """With the newest pairs that fit."""
         secants, whitener, moved = self
-        if len(whitener) == slots:
-            return self
-        resize = ring.Resize.of(secants.head, len(whitener), slots)
-        return FusedMemory(secants.resized(resize), resize(whitener, 0, 1), moved)
+        head = secants.head
+        if len(secants.cross) != slots:
+            secants = secants.resized(ring.Resize.of(head, len(secants.cross), slots))
+        if (len(self.secants.cross), len(whitener)) != (slots, trusted):
+            whitener = ring.Resize.of(head, len(whitener), trusted, secants.head)(whitener, 0, 1)
+        return FusedMemory(secants, whitener, moved)
 
     def direction(
         self,
@@ -46,7 +49,9 @@ class FusedMemory(NamedTuple):
         initial: Callable[[Vector], tuple[Vector, Array]] | None,
     ) -> Direction:
         """See `Secants.direction`. α minimises the quadratic that the trusted pairs sample."""
-        alpha = jnp.where(conjugate, 0, trust.solve(self.whitener, -self.secants.s_dot_g))
+        head, s_dot_g = self.secants.head, self.secants.s_dot_g
+        alpha = trust.solve(self.whitener, -ring.newest(s_dot_g, head, len(self.whitener)))
+        alpha = ring.among_older(jnp.where(conjugate, 0, alpha), head, len(s_dot_g))
         return self.secants.direction(grad, alpha, conjugate, initial)
 
     def with_pair(
@@ -72,7 +77,8 @@ class FusedMemory(NamedTuple):
         if lengths.slots > lengths.used:
             window = jnp.where(decision.is_accepted, lengths.used, lengths.slots)
             secants = secants.newest(border.ages < window)
-        whitener = trust.extend(self.whitener, *border, window, tolerance)
+        row, column, ages = (ring.newest(line, secants.head, lengths.trusted) for line in border)
+        whitener = trust.extend(self.whitener, row, column, ages, window, tolerance)
         whitener = jnp.where(scaling.usable, whitener, self.whitener)
         return FusedMemory(
             secants.cleared(decision.empties_window),

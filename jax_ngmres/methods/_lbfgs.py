@@ -9,7 +9,7 @@ from jax_ngmres._arguments import checks as check
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._search.chord import Chord, Pair
-from jax_ngmres._window.diagonal import updated_diagonal
+from jax_ngmres._window.diagonal import Adaptation, updated_diagonal
 from jax_ngmres._window.scaling import Scaling
 from jax_ngmres._window.secants import Secants
 from jax_ngmres.methods._method import SearchingMethod
@@ -63,6 +63,6 @@ class LBFGS(SearchingMethod):
         y_dot_s = search.step.astype(scaling.s.dtype) * direction.y_dot_p
         far_grad = objective.projected(search.point).grad
         updated, _ = memory.push(pair, scaling, far_grad, None if objective.box else y_dot_s)
-        diagonal = updated_diagonal(memory.diagonal, pair, scaling, self.diagonal)
+        diagonal = updated_diagonal(memory.diagonal, pair, scaling, Adaptation(self.diagonal))
         updated = updated._replace(diagonal=diagonal).cleared(failed)
         return Step.after(search, updated, restarted=failed, stuck=failed & memory.is_empty)

@@ -12,8 +12,8 @@ from jax_ngmres._arguments import checks as check
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._search.line_search import Search, line_search
-from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.vector import Vector
+from jax_ngmres._window.length import Workload
 from jax_ngmres._window.secants import Secants
 from jax_ngmres.methods._stepper import Stepper, WholeSteps
 
@@ -32,7 +32,6 @@ class Method(abc.ABC):
     c2: float = 1e-2
     max_search_evals: int = 20
     _takes_bounds: ClassVar[bool] = False  # if so, it steers by `objective.projected(point)`
-    _jitters: ClassVar[bool] = True  # whether, in a long solve, steps of a few ulps lead nowhere
 
     def __post_init__(self) -> None:
         check.between("c1", self.c1, 0, 1)
@@ -45,8 +44,13 @@ class Method(abc.ABC):
         return True
 
     @abc.abstractmethod
-    def _stepper(self, layout: Layout, num_probes: int = 0) -> Stepper:
-        """The method at work on such unknowns, under a rule that keeps so many probes' pairs."""
+    def _stepper(self, load: Workload, num_probes: int = 0, stored: Any = None) -> Stepper:
+        """The method at work on one problem.
+
+        Args:
+            num_probes: How many pairs the stopping rule's probes keep.
+            stored: The memory that it will resume from, if any.
+        """
 
     def _secants(self, memory: Any) -> Secants | None:
         """What it has learned of the inverse Hessian."""
@@ -74,7 +78,7 @@ class SearchingMethod(Method, WholeSteps):
     def _init(self, objective: Objective, point: Point) -> Any:
         """The method's memory at the start."""
 
-    def _stepper(self, layout: Layout, num_probes: int = 0) -> Stepper:
+    def _stepper(self, load: Workload, num_probes: int = 0, stored: Any = None) -> Stepper:
         return self
 
     def _restart(self, memory: Any, model: Secants, wanted: Array) -> Any:

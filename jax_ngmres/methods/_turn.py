@@ -19,7 +19,7 @@ from jax_ngmres._search.chord import Chord, Pair
 from jax_ngmres._search.path import Kinks
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
-from jax_ngmres._window.diagonal import updated_diagonal
+from jax_ngmres._window.diagonal import Adaptation, updated_diagonal
 from jax_ngmres._window.preconditioned import scaled_product
 from jax_ngmres._window.scaling import Scaling, far_end_stretch
 from jax_ngmres._window.secants import Direction, Secants
@@ -48,17 +48,18 @@ class FusedStepper:
     wolfe: Wolfe
     trust: float
     lengths: WindowLengths
+    is_long: bool  # the window, by the library's own choice
     _monotone = True
 
     def _init(self, objective: Objective, point: Point) -> FusedMemory:
-        return FusedMemory.empty(point, self.lengths.slots)
+        return FusedMemory.empty(point, self.lengths.slots, self.lengths.trusted)
 
     def _resume(self, point: Point, memory: FusedMemory) -> FusedMemory:
-        memory = memory.resized(self.lengths.slots)
+        memory = memory.resized(self.lengths.slots, self.lengths.trusted)
         return memory._replace(secants=memory.secants.at(point))
 
     def _stored(self, memory: FusedMemory) -> FusedMemory:
-        return memory.resized(self.lengths.stored)
+        return memory.resized(self.lengths.stored, self.lengths.stored)
 
     def _advised(self, memory: FusedMemory, advice: Any) -> FusedMemory:
         return memory
@@ -140,8 +141,12 @@ def update(
     scaling = Scaling.of(chord, decision.stretch, decision.keeps_pair, objective.layout.dtype)
     decision, scaling = computed_once((decision, scaling))
 
+    how = Adaptation(rate=1.0)
+    if stepper.is_long:
+        known = proposal.multiple, old.num_pairs, objective.layout.size
+        how = computed_once(Adaptation.for_long_window(scaling, chord, *known))
     adapts = scaling._replace(usable=scaling.usable & ~is_probe)
-    diagonal, measured = updated_diagonal(old.diagonal, pair, adapts, adapt=True), None
+    diagonal, measured = updated_diagonal(old.diagonal, pair, adapts, how), None
 
     def measure(known: tuple[Vector, Any], probe: Probe, sums: Any) -> tuple[Vector, Any]:
         return probe.measure(objective, pair, known[0], sums)

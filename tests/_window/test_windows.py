@@ -171,5 +171,5 @@ def test_a_small_problem_stores_a_whole_window_and_resumes_from_a_full_one(x64, 
         s, y = secants.s[0][slot], secants.y[0][slot]
         left = np.eye(2) - np.outer(s, y)
         inverse = left @ inverse @ left.T + np.outer(s, s)
-    (product,) = full.resized(4).secants.times((jnp.ones(2),))
+    (product,) = full.resized(4, 4).secants.times((jnp.ones(2),))
     np.testing.assert_allclose(product, inverse.sum(axis=1), rtol=1e-8)
