@@ -95,6 +95,44 @@ def test_a_default_state_from_flax_pickle_and_orbax(path, tmp_path):
         assert_whole_and_continues(run, restored, stored, name, atol, is_old_accelerate)
 
 
+def costly(params):
+    """The same loss, at a cost that pays for the longest window."""
+    return loss(params) + 0 * jax.numpy.tanh(params["b"] * np.ones((10_000, 1), "float32")).sum()
+
+
+@every_format
+@pytest.mark.slow
+def test_a_window_of_20_opens_where_the_default_is_now_longer(folder, tmp_path):
+    sample = folder / "defaults" / "fused"
+    blank = ng.minimize(costly, LARGE, max_steps=0)
+    assert len(blank.state.memory.whitener) == 160
+    like = blank.params, blank.state
+    flaxs = serialization.msgpack_restore(sample.with_suffix(".msgpack").read_bytes())["saved"]
+    pickled = pickle.loads(sample.with_suffix(".pickle").read_bytes())
+    shutil.unpack_archive(sample.with_suffix(".orbax.zip"), tmp_path / "fused")
+    with ocp.StandardCheckpointer() as checkpointer:
+        raw = flaxs, pickled, checkpointer.restore(tmp_path / "fused")
+    opened = pickled, serialization.from_state_dict(like, flaxs)
+    for params, state in (*opened, *(ng.upgrade_state(tree, like) for tree in raw)):
+        chex.assert_trees_all_equal(state, pickled[1])
+        soon = ng.minimize(costly, params, state=state, max_steps=3)
+        assert error(soon.params) < error(ng.minimize(costly, params, max_steps=3).params)
+        rest = ng.minimize(costly, params, state=state)
+        assert rest.success and error(rest.params) < 1e-3
+        chex.assert_trees_all_equal_shapes(rest.state, state)
+
+
+@pytest.mark.slow
+def test_a_batch_of_states_opens_in_a_blank_with_another_window():
+    def batch(function, steps):
+        starts = jax.tree.map(lambda leaf: np.stack([leaf, leaf + 2]), LARGE)
+        return jax.vmap(lambda start: ng.minimize(function, start, max_steps=steps).state)(starts)
+
+    for stored, blank in ((batch(loss, 5), batch(costly, 0)), (batch(costly, 5), batch(loss, 0))):
+        opened = ng.upgrade_state(serialization.to_state_dict(stored), blank)
+        chex.assert_trees_all_equal(opened, stored)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["accelerate", "accelerate_loss"])
 def test_on_one_machine_a_long_window_continues_exactly(name):
