@@ -7,6 +7,7 @@ from importlib import import_module
 
 SUITES = (
     "overview",
+    "real_models",
     "time_to_solution",
     "iteration",
     "calls",

@@ -21,7 +21,10 @@ from benchmarks.common import geometric_mean, print_setting, print_table
 BUDGET = 1000
 # The defaults were tuned on these. The rest of CUTEst is kept unseen, for independent checks.
 NAMES = (Path(__file__).parent / "cutest_problems.txt").read_text().split()
-OURS = {"Fused": ng.methods.Fused(), "our L-BFGS": ng.methods.LBFGS(20, diagonal=True, c2=0.9)}
+OURS = {
+    "Fused": ng.methods.Fused(window=None),
+    "our L-BFGS": ng.methods.LBFGS(20, diagonal=True, c2=0.9),
+}
 SOLVERS: dict[str, tuple[Any, dict[str, Any]]] = {
     **{name: (ng.scipy_method, {"method": method}) for name, method in OURS.items()},
     "SciPy": ("L-BFGS-B", {"ftol": 0}),

@@ -128,7 +128,7 @@ def flattened(make: Callable[[Loss], Solver]) -> Callable[[Loss], Solver]:
 
 
 SOLVERS: dict[str, Callable[[Loss], Solver]] = {
-    "Fused": ours(ng.methods.Fused()),
+    "Fused": ours(ng.methods.Fused(window=None)),
     "optax": flattened(optax_lbfgs),
     "optax 20": flattened(functools.partial(optax_lbfgs, memory=20)),
     "optimistix": flattened(functools.partial(optimistix_solver, optimistix.LBFGS)),
