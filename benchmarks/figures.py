@@ -26,9 +26,8 @@ COLOURS = colours.COLOURS | {
 }
 _IN_PLAIN_WORDS = {
     "Fused": "ng.minimize",
-    "Dense": "ng.minimize with Dense()",
-    "optax 20": "optax.lbfgs",
-    "SciPy, memory 20": "SciPy's L-BFGS-B",
+    "optax": "optax.lbfgs, best window",
+    "SciPy": "SciPy's L-BFGS-B, best window",
     "SciPy BFGS": "SciPy's BFGS",
     "accelerate": "ng.accelerate",
     "plain": "the plain loop",

@@ -1,9 +1,9 @@
 """The README's picture: three ordinary problems on real data, in float64.
 
 Two are softmax regressions on scikit-learn's data: its digits, scaled to lie within 0 and 1, and
-its wines, whose features keep their own units. L-BFGS keeps 20 steps, as we do, and the loss must
-come within 1e-8 of the least. The third is EM for Hasselblad's Poisson mixture, until a step
-changes no entry by more than 1e-8. Anderson has the best of six windows.
+its wines, whose features keep their own units. Each L-BFGS has the best of four windows, from 10 to
+160, and the loss must come within 1e-8 of the least. The third is EM for Hasselblad's Poisson
+mixture, until a step changes no entry by more than 1e-8. Anderson has the best of six windows.
 """
 
 import contextlib
@@ -25,6 +25,7 @@ from benchmarks.fixed_points import PEERS, Finished
 from benchmarks.iterations import hasselblad
 
 GOAL, BUDGET = 1e-8, 8000
+WINDOWS = 10, 20, 80, 160
 
 
 def calls(solve: Callable[[Any], Any], function: Callable[[Any], tuple[Any, Any]]) -> float:
@@ -52,7 +53,9 @@ def regression(features: np.ndarray, labels: np.ndarray) -> dict[str, float]:
         return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean() + w @ w / 2e4
 
     value_and_grad = jax.jit(jax.value_and_grad(loss))
-    least = ng.minimize(loss, start).value
+    ours = ng.minimize(loss, start, history=True)
+    assert ours.success and ours.history is not None
+    least = ours.value
 
     def gap(w: Any) -> tuple[Array, Any]:
         value, grad = value_and_grad(w)
@@ -66,16 +69,15 @@ def regression(features: np.ndarray, labels: np.ndarray) -> dict[str, float]:
         )
 
     return {
-        "optax 20": with_optax(loss, jnp.asarray(start), least),
-        "SciPy, memory 20": through_scipy("L-BFGS-B", ftol=0, maxcor=20),
+        "optax": min(with_optax(loss, jnp.asarray(start), least, m) for m in WINDOWS),
+        "SciPy": min(through_scipy("L-BFGS-B", ftol=0, maxcor=m) for m in WINDOWS),
         "SciPy BFGS": through_scipy("BFGS"),
-        "Dense": through_scipy(ng.scipy_method, method=ng.methods.Dense()),
-        "Fused": through_scipy(ng.scipy_method),
+        "Fused": float(ours.history.num_evals[np.argmax(ours.history.value - least <= GOAL)]),
     }
 
 
-def with_optax(loss: Callable[[Array], Array], w: Array, least: Array) -> float:
-    optimizer = optax.lbfgs(memory_size=20)
+def with_optax(loss: Callable[[Array], Array], w: Array, least: Array, window: int) -> float:
+    optimizer = optax.lbfgs(memory_size=window)
 
     @jax.jit
     def step(w: Array, state: Any) -> tuple[Array, Any]:

@@ -149,9 +149,9 @@ class NextProbe(NamedTuple):
         diagonal, ratios = self._diagonal(objective, pair.y, diagonal)
         # sᵀD⁻¹s is the curvature that the move would meet if no entry's effect cancelled another's.
         effects = vec.each(lambda s, d: s / d * s, pair.s, diagonal)
-        walls, steepness, slope_left, slope_variance = vec.sums(
-            effects, vec.multiply(ratios, ratios), *self._way_come(objective, diagonal)
-        )
+        walls, steepness = vec.sums(effects, vec.multiply(ratios, ratios))
+        way_come = _tied(self, to=(walls, steepness))._way_come(objective, diagonal)
+        slope_left, slope_variance = vec.sums(*way_come)
 
         extent = self.loss_size + self.fall
         noise = noise_in(objective, change, slope, slope + curvature, extent, True)
