@@ -4,51 +4,60 @@ A `Point` here is an output x of the step, with the residual x − (the input th
 """
 
 import dataclasses
-import enum
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jax_ngmres._accelerate.pace import Pace, Trial
-from jax_ngmres._accelerate.positive import Sprouts, reflected, signs_of
+from jax_ngmres._accelerate import damping
+from jax_ngmres._accelerate.clock import Clock, within_reason
+from jax_ngmres._accelerate.damping import Bracket, Situation
+from jax_ngmres._accelerate.decision import Attempt, Decision, Next, amended, decided
+from jax_ngmres._accelerate.pace import Pace
+from jax_ngmres._accelerate.positive import reflected_and_lifted, signs_of, still_grow
+from jax_ngmres._accelerate.stopping import Advice, Evidence
+from jax_ngmres._accelerate.trial import Trial
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
+from jax_ngmres._runtime.loops import computed_once, lockstep_loop
 from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree
 from jax_ngmres._trees.vector import Vector
 from jax_ngmres._window import flow
 from jax_ngmres._window.least_squares import Window
 from jax_ngmres.methods._stepper import Step, WholeSteps
 
-
-class Next(enum.IntEnum):
-    """What to try. The numbers are stored."""
-
-    LIFT = -1  # entries that may be stuck near zero; if there are none, as PLAIN
-    RECOMBINE = 0
-    RETRY = 1  # after a rejection
-    RESTART = 2  # after two: a plain step, which forgets the older half of the window
-    PLAIN = 3  # the only kind of step whose residual can prove convergence
-
-
-class Advice(NamedTuple):
-    """From the stopping rule."""
-
-    seems_at_rest: Array
-    wants_plain_step: Array
-
-
 Apply = Callable[[Vector, PyTree], Point]
+LOOP = functools.partial(lockstep_loop, in_place=Window)
 
 
 class AndersonMemory(NamedTuple):
+    """The part that is stored."""
+
     window: Window
     momentum: Vector  # the sum of the accepted moves
     positive: Array  # for each leaf, whether no output has had a negative entry
     plan: Array  # a `Next`
     pace: Any = None  # the default is for pickles of format 1
+
+
+class Workspace(NamedTuple):
+    memory: AndersonMemory
+    target: Array  # the window's input moves times the residual, over `_residual_size`
+    clock: Clock
+    bracket: Bracket
+    is_first: Array  # no step has been kept yet
+
+
+class Proposal(NamedTuple):
+    z: Vector  # the input
+    attempt: Attempt
+    horizon: Array
+    lapse: Array  # of the clock
+    lift: Vector | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,73 +67,131 @@ class Anderson(WholeSteps):
     apply: Apply
     window: int
     has_loss: bool
-    keep_positive: bool
-    _monotone: bool
+    start_size: Array  # its largest entry. The iterates' own may be one that they blew up to
+    # The first input of a user's step, which may need damping and may rely on positive entries.
+    # It is kept since it is lost in the rounding of a huge first output. None for a CP sweep.
+    start: Vector | None
 
-    def _init(self, objective: Objective, point: Point) -> AndersonMemory:
-        positive = signs_of(objective.layout, point.x) & self.keep_positive
-        window, plan = flow.empty(point.x, self.window), jnp.int32(Next.PLAIN.value)
-        return AndersonMemory(window, vec.zeros_like(point.x), positive, plan, Pace.at(point))
+    @property
+    def _monotone(self) -> bool:
+        return self.start is None
 
-    def _advised(self, memory: AndersonMemory, advice: Advice) -> AndersonMemory:
-        plan = jnp.where(advice.wants_plain_step, Next.PLAIN.value, memory.plan)
-        return memory._replace(
-            plan=jnp.where(advice.seems_at_rest & (plan != Next.PLAIN.value), Next.LIFT.value, plan)
-        )
+    def _init(self, objective: Objective, point: Point) -> Workspace:
+        positive = signs_of(objective.layout, point.x) & (self.start is not None)
+        window, plan = flow.empty(point.x, self.window), jnp.int32(Next.PLAIN)
+        memory = AndersonMemory(window, vec.zeros_like(point.x), positive, plan, Pace.at(point))
+        blanks = Clock.blank(window), Bracket.blank(point.error)
+        return Workspace(memory, window.scales, *blanks, is_first=jnp.bool_(True))
 
-    def _step(
-        self, objective: Objective, old: Point, memory: AndersonMemory, budget: Array
-    ) -> Step:
-        (window, momentum, positive, plan, pace), layout = memory, objective.layout
-        recombines, lifts = (
-            (plan == Next.RECOMBINE.value) | (plan == Next.RETRY.value),
-            jnp.bool_(False),
-        )
-        move, horizon = flow.extrapolation(
-            window, old.residual, pace.horizon, pace.farthest, recombines
-        )
-        z, pace = vec.add(old.x, move), pace._replace(horizon=horizon)
-        if self.keep_positive:
-            sprouts = Sprouts.of(layout, old, positive)
-            lifts = (plan == Next.LIFT.value) & sprouts.exist
-            z = vec.select(
-                lifts, vec.add(old.x, sprouts.lift), reflected(layout, old.x, z, positive)
-            )
-        plain = ~recombines & ~lifts
-        new = self.apply(vec.select(plain, old.x, layout.round(z)), old.aux)
+    def _resume(self, point: Point, memory: AndersonMemory) -> Workspace:
+        target = flow.target_of(memory.window, _direction(point, memory.pace))
+        blanks = Clock.blank(memory.window), Bracket.blank(point.error)
+        return Workspace(memory, target, *blanks, is_first=vec.largest(memory.momentum) == 0)
 
-        difference, change = vec.subtract(new.x, old.x), vec.subtract(new.residual, old.residual)
-        trial = Trial(old, new, vec.subtract(difference, change))
-        noise = objective.noise(old.value) if self.has_loss else None
-        better = pace.approves(trial, noise)
-        if self.keep_positive:
-            revives = sprouts.still_grow(new) & (noise is None or pace.allows_loss(trial, noise))
-            better = jnp.where(lifts, revives, better)
-        accept = new.finite & (plain | better)
+    def _stored(self, work: Workspace) -> AndersonMemory:
+        return work.memory
+
+    def _advised(self, work: Workspace, advice: Advice) -> Workspace:
+        plan = jnp.where(advice.wants_plain_step, jnp.int32(Next.PLAIN), work.memory.plan)
+        may_lift = advice.seems_at_rest & (plan != Next.PLAIN.value)
+        plan = jnp.where(may_lift, jnp.int32(Next.LIFT), plan)
+        return work._replace(memory=work.memory._replace(plan=plan))
+
+    def _step(self, objective: Objective, old: Point, work: Workspace, budget: Array) -> Step:
+        memory, layout = work.memory, objective.layout
+        proposal = self._propose(layout, old, work)
+        new, old_input = self.apply(proposal.z, old.aux), vec.subtract(old.x, old.residual)
+        if self.start is not None:
+            new = damping.relaxed(layout, proposal.z, new, memory.pace.share)
+            old_input = vec.select(work.is_first, self.start, old_input)
+        trial = Trial.of(old, new, old_input, memory.momentum, proposal.horizon, self.start_size)
+        decision, bracket = self._decide(objective, old, work, proposal, new, trial)
+        lapse = within_reason(proposal.lapse, trial, layout.eps)
+        pair_size = jnp.where(decision.remakes, 0, trial.pair_size)
+        decision, bracket, lapse, pair_size = computed_once((decision, bracket, lapse, pair_size))
+
+        point, positive = vec.select(decision.accepts, new, old), memory.positive
+        moved = decision.accepts | decision.remakes  # so that the budget bounds the revisions
+        if self.start is not None:
+            move = vec.scale(decision.pace.share / memory.pace.share, old.residual)
+            again = old._replace(x=layout.round(vec.add(old_input, move)), grad=move)
+            point = vec.select(decision.remakes, again, point)
+            positive &= signs_of(layout, new.x) | ~moved
+        # An overshoot that is taken back must not count as distance travelled.
+        is_first = work.is_first & ~decision.accepts
+        momentum = vec.add(memory.momentum, vec.scale(~is_first, vec.subtract(point.x, old.x)))
 
         # A rejected trial still teaches the window something about the step.
-        window = window._replace(size=window.size >> (plan == Next.RESTART.value)).cleared(
-            lifts & accept
+        differences = vec.subtract(new.x, old.x), vec.subtract(new.residual, old.residual)
+        pair, direction = flow.Pair(*differences, pair_size), _direction(point, decision.pace)
+        window, target = flow.extended(
+            memory.window, decision.pairs_kept, pair, direction, wanted=budget > 0
         )
-        fallback = jnp.where(
-            lifts,
-            Next.PLAIN.value,
-            jnp.where(plan == Next.RECOMBINE.value, Next.RETRY.value, Next.RESTART.value),
+        clock = work.clock.after(lapse, decision.accepts, decision.remakes, window)
+        kept = AndersonMemory(window, momentum, positive, decision.plan, decision.pace)
+        evidence = Evidence.of(trial, decision.accepts, decision.can_prove)._replace(
+            got_further=decision.pace.farthest > memory.pace.farthest,
+            share=memory.pace.share,
         )
-        point = vec.select(accept, new, old)
-        momentum = vec.select(accept, vec.add(momentum, difference), momentum)
-        further = vec.norm(momentum) > 1.01 * pace.farthest
-        pace = pace._replace(farthest=jnp.where(further, vec.norm(momentum), pace.farthest))
-        memory = AndersonMemory(
-            flow.extended(window, difference, change),
-            momentum,
-            positive & signs_of(layout, point.x) if self.keep_positive else positive,
-            jnp.where(accept, Next.RECOMBINE.value, fallback).astype(jnp.int32),
-            pace.after(trial, accept, ~recombines, noise),
+        if self.start is not None:  # a sweep's spare components may wander, and that is no failure
+            evidence = evidence._replace(time=abs(clock.time))
+        return Step(
+            point,
+            Workspace(kept, target, clock, bracket, is_first),
+            num_evals=jnp.int32(1),
+            length=(~proposal.attempt.is_plain).astype(point.error.dtype),
+            moved=moved,
+            restarted=memory.plan == Next.RESTART.value,
+            stuck=proposal.attempt.is_plain & ~moved,
+            evidence=evidence,
         )
-        length = jnp.where(plain, 0, 1).astype(point.error.dtype)
-        outcome = accept, plan == Next.RESTART.value, plain & ~accept
-        return Step(point, memory, jnp.int32(1), length, *outcome, got_further=further)
+
+    def _propose(self, layout: Layout, old: Point, work: Workspace) -> Proposal:
+        window, _, positive, plan, pace = work.memory
+        recombines = (plan == Next.RECOMBINE.value) | (plan == Next.RETRY.value)
+        weights, horizon = flow.extrapolation(
+            window, work.target, pace.horizon, pace.farthest, recombines
+        )
+        size = _residual_size(old, pace)
+        weights *= size
+        move, lapse = flow.combination(window, weights), work.clock.lapse(weights)
+        z, attempt = vec.add(old.x, move), Attempt(plan, recombines, jnp.zeros_like(recombines))
+        if self.start is None:
+            return Proposal(layout.round(z), attempt, horizon, lapse, None)
+
+        z, lift = reflected_and_lifted(layout, old, size, z, positive)
+        highest, meant, made = vec.largests(lift, move, vec.subtract(z, old.x))
+        attempt = attempt._replace(lifts=(plan == Next.LIFT.value) & (highest > 0))
+        z = vec.first_of([(recombines, z), (attempt.lifts, vec.add(old.x, lift))], otherwise=old.x)
+        return Proposal(layout.round(z), attempt, horizon, lapse * jnp.fmin(made / meant, 1), lift)
+
+    def _decide(
+        self,
+        objective: Objective,
+        old: Point,
+        work: Workspace,
+        proposal: Proposal,
+        new: Point,
+        trial: Trial,
+    ) -> tuple[Decision, Bracket]:
+        attempt, pace = proposal.attempt, work.memory.pace._replace(horizon=proposal.horizon)
+        noise = objective.noise(old.value) if self.has_loss else None
+        revives = attempt.lifts if proposal.lift is None else still_grow(proposal.lift, new)
+        decision = decided(attempt, trial, pace, work.memory.window.size, noise, revives)
+        if self.start is None:
+            return decision, work.bracket
+        lowers_loss = (trial.rise <= 0) & self.has_loss
+        situation = Situation(attempt.is_plain, work.is_first, lowers_loss, objective.layout.eps)
+        revision = damping.revised(pace.share, work.bracket, trial, situation)
+        return amended(decision, revision, trial), revision.bracket
+
+
+def _residual_size(point: Point, pace: Pace) -> Array:
+    return point.error * pace.share + jnp.finfo(point.error.dtype).tiny
+
+
+def _direction(point: Point, pace: Pace) -> Vector:
+    return vec.scale(1 / _residual_size(point, pace), point.residual)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,14 +199,16 @@ class Plain(WholeSteps):
     """The iteration as it is, for a step that always lowers its loss."""
 
     apply: Apply
+    start_size: Array
     _monotone = True
 
     def _init(self, objective: Objective, point: Point) -> None:
         return None
 
-    def _step(self, objective: Objective, point: Point, memory: None, budget: Array) -> Step:
-        trial = self.apply(point.x, point.aux)
-        new, length = vec.select(trial.finite, trial, point), jnp.zeros_like(point.error)
-        return Step(
-            new, memory, jnp.int32(1), length, trial.finite, jnp.bool_(False), ~trial.finite
-        )
+    def _step(self, objective: Objective, old: Point, memory: None, budget: Array) -> Step:
+        new, one = self.apply(old.x, old.aux), jnp.ones_like(old.error)
+        trial = Trial.of(old, new, old.x, vec.zeros_like(old.x), one, self.start_size)
+        moved = trial.is_finite
+        point, outcome = vec.select(moved, new, old), (moved, jnp.bool_(False), ~moved)
+        evidence = Evidence.of(trial, moved, can_prove=moved)
+        return Step(point, memory, jnp.int32(1), 0 * one, *outcome, evidence=evidence)

@@ -42,6 +42,7 @@ def accelerate(
     progress: bool = False,
     callback: Callable[[Progress], Any] | None = None,
     state: Any = None,
+    derivatives: str = "checked",
 ) -> Result:
     """Runs `params = step(params, *args)` to its fixed point in fewer calls.
 
@@ -67,6 +68,7 @@ def accelerate(
         progress: As in `minimize`.
         callback: As in `minimize`.
         state: As in `minimize`.
+        derivatives: As in `minimize`.
 
     Returns:
         A `Result`, in which `num_evals` counts calls of `step` and `num_loss_evals` of `loss`.
@@ -95,7 +97,7 @@ def accelerate(
     def solve(iteration: Iteration, start: PyTree, report: Any, server: Any) -> Result:
         packed = resume.is_packed(start, state)
         with watching(progress, report, server) as (monitor, call):
-            options = Options.checked(loss_tol, max_steps, max_evals, history, monitor)
+            options = Options.checked(loss_tol, max_steps, max_evals, history, monitor, derivatives)
             iteration = iteration._replace(window=window, loss_is_of_input=has_loss)
             return call(find_fixed_point, iteration, start, tol, options, packed, state)
 

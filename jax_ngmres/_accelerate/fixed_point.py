@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_ngmres._accelerate import traced_step
-from jax_ngmres._accelerate.anderson import Anderson, AndersonMemory
-from jax_ngmres._accelerate.damping import Damped, DampedMemory, damped
+from jax_ngmres._accelerate.anderson import LOOP, Anderson, AndersonMemory
+from jax_ngmres._accelerate.clock import Clock
+from jax_ngmres._accelerate.damping import relaxed
 from jax_ngmres._accelerate.infinities import finite_part, infinities_of, with_infinities
 from jax_ngmres._accelerate.pace import Pace
 from jax_ngmres._accelerate.result import FixedPointResult
@@ -20,7 +21,7 @@ from jax_ngmres._runtime.closure import Closed
 from jax_ngmres._runtime.loops import once_if
 from jax_ngmres._runtime.skeleton import split
 from jax_ngmres._solve import resume
-from jax_ngmres._solve.derivatives import with_implicit_derivatives
+from jax_ngmres._solve.derivatives import Solved, with_implicit_derivatives
 from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.result import Asked, Result
 from jax_ngmres._solve.state import Run, State
@@ -75,16 +76,14 @@ def find_fixed_point(
     objective = Objective(layout, layout.value_eps(value_dtype), Scales.blank(), params)
     objective = objective._replace(shown=lambda x: with_infinities(x, infinities))
     window = default_window(vec.size(x)) if stored is None else len(stored.memory.window.scales)
-    anderson = Anderson(apply, iteration.window or window, has_loss, True, _monotone=False)
-    method = Damped(anderson, x)
-    state = _first_state(iteration, objective, anderson, x, apply(x, carried), stored)
-    state = state._replace(memory=DampedMemory.of(state.memory))
-    lags = iteration.loss_is_of_input
     size = vec.largest(x) if stored is None else stored.records.scales.size
-    rule = SmallResidual(tol, has_loss and not lags, size)
+    method = Anderson(apply, iteration.window or window, has_loss, size, start=x)
+    state = _first_state(iteration, objective, method, x, apply(x, carried), stored)
+    lags = iteration.loss_is_of_input
+    rule = SmallResidual(tol, has_loss and not lags)
     budgets = options._replace(max_evals=options.max_evals - 1) if lags else options
-    run = solve_by_steps(objective, method, rule, state, budgets)
-    run = run._replace(state=run.state._replace(memory=run.state.memory.inner))
+    run = solve_by_steps(objective, method, rule, state, budgets, loop=LOOP)
+    run = run._replace(state=_stored(run.state))
 
     answer, num_evals = _best(run, has_loss), run.num_evals
     if lags:  # its loss is known only if it has been an input, as in the last step of a success
@@ -92,7 +91,8 @@ def find_fixed_point(
         value = once_if(wanted, lambda _: apply(answer.x, answer.aux).value, answer.value)
         answer, num_evals = answer._replace(value=value), num_evals + wanted
     inputs, sizes = Inputs(answer.aux, infinities, captured), vec.each(jnp.abs, answer.x)
-    answer = with_implicit_derivatives(evaluate, inputs, answer, run.met_tolerance, sizes, False)
+    solved = Solved.of(run, sizes, tol, options)._replace(answer=answer)
+    answer = with_implicit_derivatives(evaluate, inputs, solved, minimum=False)
     return FixedPointResult(
         params=layout.unpack(objective.shown(answer.x), skeleton.fill(answer.aux)),
         value=answer.value.astype(value_dtype),
@@ -128,14 +128,28 @@ def _first_state(
         program, constants = iteration.value
         value = program(objective.layout.unpack(objective.shown(x)), lax.stop_gradient(constants))
     unchanged = resume.same_value(objective, x, value, stored.point)
-    unchanged &= point.finite & (point.error <= 10 * stored.point.error)
+    rounding = objective.layout.eps * vec.largest(x)
+    unchanged &= point.finite & (point.error <= 10 * (stored.point.error + rounding))
     memory = with_pace_and_products(stored.memory, Pace.at(stored.point))
     pace = memory.pace
-    point = damped(objective.layout, x, point, jnp.where(point.finite, pace.share, 1))
+    point = relaxed(objective.layout, x, point, jnp.where(point.finite, pace.share, 1))
     fresh = start(objective, method, vec.select(unchanged, stored.point, point))
-    new_pace = fresh.memory.pace._replace(share=pace.share, farthest=pace.farthest)
+    new_pace = Pace.at(fresh.point)._replace(share=pace.share, farthest=pace.farthest)
     memory = memory._replace(pace=vec.select(unchanged, pace, new_pace))
-    return resume.resumed(objective, method, fresh, stored._replace(memory=memory), unchanged)
+    state = resume.resumed(objective, method, fresh, stored._replace(memory=memory), unchanged)
+    speed = jnp.where(unchanged, stored.records.greatest_error, jnp.inf)
+    clock = Clock.after_drift(memory.window, memory.momentum, speed)
+    return state._replace(memory=state.memory._replace(clock=clock))
+
+
+def _stored(state: State) -> State:
+    """The greatest error is cut to the mean speed on the way, from which the clock is set again."""
+    work, records = state.memory, state.records
+    speed = vec.largest(work.memory.momentum) / abs(work.clock.time)
+    greatest = jnp.where(
+        speed > 0, jnp.minimum(records.greatest_error, speed), records.greatest_error
+    )
+    return state._replace(memory=work.memory, records=records._replace(greatest_error=greatest))
 
 
 def _best(run: Run, has_loss: bool) -> Point:

@@ -1,4 +1,11 @@
-"""When `accelerate` stops, and whether that is a success."""
+"""When `accelerate` stops, and whether that is a success.
+
+Residuals are measured entry by entry, relative to x. A success passes two tests:
+
+1. A plain step moves x by no more than the tolerance.
+2. That residual, kept up for all the time on the `clock`, would not have brought x here. A drift
+   passes the first test once x is large enough, and never passes this one.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -6,10 +13,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_ngmres._accelerate.anderson import Advice
+from jax_ngmres._accelerate.clock import slack
+from jax_ngmres._accelerate.trial import Trial
 from jax_ngmres._problem.objective import Objective
-from jax_ngmres._problem.point import Point, Scales
-from jax_ngmres._runtime.loops import cond
+from jax_ngmres._problem.point import Point
 from jax_ngmres._solve.rule import Rule, Verdict, first_status
 from jax_ngmres._solve.state import Records
 from jax_ngmres._solve.status import Status
@@ -19,7 +26,41 @@ from jax_ngmres.methods._stepper import Step
 _PATIENCE = 30  # attempts without a record, after which a solve is idle
 _LAST_PATIENCE = 5 * _PATIENCE  # a plateau can be long
 _CHECK_EVERY = 8  # attempts, while idle, so that there are plain steps to judge by
-_CLEAR = 100  # times smaller, or larger, is beyond doubt
+_CLEAR_FALL = 100  # of a residual. One that has not fallen so may be that of a very short step
+_NOISE_MARGIN = 100  # times the tolerance
+
+
+class Evidence(NamedTuple):
+    """From the method, about its latest point."""
+
+    relative: Array  # the residual, entry by entry; infinite if the trial was not kept
+    is_plain: Array  # the point is the step's own output for the one before
+    turns: Array  # the residual, by more than 60 degrees
+    has_grown: Array  # some entry has doubled since the start
+    got_further: Array  # from the start than ever before
+    share: Array  # the relaxation factor
+    time: Array  # on the clock
+
+    @classmethod
+    def of(cls, trial: Trial, accepted: Array, can_prove: Array) -> "Evidence":
+        """For a method that neither damps nor extrapolates."""
+        relative, one = (
+            jnp.where(accepted, trial.relative.residual, jnp.inf),
+            jnp.ones_like(trial.jump),
+        )
+        has_grown = accepted & trial.relative.has_grown
+        return cls(relative, can_prove, trial.turns, has_grown, jnp.bool_(False), one, one)
+
+    def may_drift(self, relative: Array | float, eps: float) -> Array:
+        """Whether a residual of this size, and its rounding error, could account for x."""
+        return self.has_grown & ((relative + eps) * self.time > 1 / slack(eps))
+
+
+class Advice(NamedTuple):
+    """To the method."""
+
+    seems_at_rest: Array
+    wants_plain_step: Array
 
 
 class Reading(NamedTuple):
@@ -28,8 +69,8 @@ class Reading(NamedTuple):
     old: Point
     new: Point
     eps: float
-    relative: Array  # the residual, entry by entry
-    is_plain: Array  # the step was the iteration's own
+    relative: Array  # the residual of the user's own step, entry by entry
+    is_plain: Array
     is_idle: Array
     is_noise: Array  # the residual is small, and points anywhere
     meets_tolerance: Array
@@ -41,14 +82,13 @@ class SmallResidual(Rule):
 
     tol: Array | None
     value_is_of_output: bool
-    start_size: Array  # its largest entry. The iterates' own may be one that they blew up to
 
     def holds_at_start(self, error: Array) -> Array:
         return jnp.bool_(False)  # the first residual is the start's, not its output's
 
     def most_noise(self, eps: float) -> float:
         """The largest relative residual that is put down to the step's rounding."""
-        return max(_tolerance(eps), min(_CLEAR * _tolerance(eps), 1e-4))
+        return max(tolerance(eps), min(_NOISE_MARGIN * tolerance(eps), 1e-4))
 
     def is_at_rest(self, seen: Reading) -> Array:
         """By default, with no `tol`."""
@@ -57,31 +97,29 @@ class SmallResidual(Rule):
     def judge(
         self, objective: Objective, old: Point, step: Step, records: Records, budget: Array
     ) -> Verdict:
-        new, eps = step.point, objective.layout.eps
+        new, eps, evidence = step.point, objective.layout.eps, step.evidence
         records = records.after(objective, new)
-        if step.got_further is not None:  # on a long way the residual need not fall
-            records = records._replace(idle_for=records.idle_for * ~step.got_further)
-        is_plain = step.moved & (step.length == 0)
-        is_idle = records.out_of_patience(_PATIENCE)
+        # On a long way the residual need not fall.
+        records = records._replace(idle_for=records.idle_for * ~evidence.got_further)
+        is_plain, is_idle = evidence.is_plain, records.out_of_patience(_PATIENCE)
         # On a plateau the residual may grow for long, but unlike noise it keeps its direction.
-        wanders = is_plain & cond(is_idle, lambda: _turns(old, new), lambda: is_idle)
-        size, first_size = vec.largest(new.x), jnp.maximum(self.start_size, records.first_size)
-        scales = records.scales._replace(size=jnp.maximum(self.start_size, size))
-        relative = _relative_residual(objective, new, scales)
-        # A residual that has never fallen may be a very short step, or small only beside a far x.
-        has_fallen = new.error <= (1 / _CLEAR) * records.greatest_error
-        relative = jnp.where(has_fallen | (size <= _CLEAR * first_size), relative, jnp.inf)
+        wanders = is_plain & is_idle & evidence.turns
+        relative = _of_the_whole_step(evidence, eps)
         is_noise = wanders & (relative <= self.most_noise(eps))
-        is_within = relative <= jnp.where(has_fallen | is_idle, _tolerance(eps), eps)
+        has_fallen = new.error <= (1 / _CLEAR_FALL) * records.greatest_error
+        is_within = relative <= jnp.where(has_fallen | is_idle, tolerance(eps), eps)
         seen = Reading(old, new, eps, relative, is_plain, is_idle, is_noise, is_within)
-        is_small = self.is_at_rest(seen) if self.tol is None else new.error <= self.tol
+        drifts = evidence.may_drift(evidence.relative, eps)
+        is_small = self.is_at_rest(seen) & ~drifts if self.tol is None else new.error <= self.tol
 
         converged = is_small & is_plain
+        is_at_limit = is_noise | (is_plain & is_idle & (relative <= eps))
         status = first_status(
             (step.stuck, Status.NON_FINITE),
-            (_is_lost_in_rounding(records, eps) | records.ran_away(), Status.DIVERGED),
+            # Far enough out, x + 1 rounds to x. That is no fixed point.
+            (evidence.may_drift(0, eps) | records.ran_away(), Status.DIVERGED),
             (converged, Status.CONVERGED),
-            (is_noise | (is_plain & is_idle & (relative <= eps)), Status.PRECISION_LIMIT),
+            (is_at_limit & ~drifts, Status.PRECISION_LIMIT),
             (wanders & records.out_of_patience(_LAST_PATIENCE), Status.STALLED),
         )
         # The residual just measured belongs to the point before, so that is the answer.
@@ -95,24 +133,12 @@ class SmallResidual(Rule):
         return Verdict(status, step, records, Advice(is_small, wants_plain_step=is_due))
 
 
-def _tolerance(eps: float) -> float:
+def tolerance(eps: float) -> float:
     """The default, relative to each entry: ten digits, or six, or all that the dtype has."""
     return max(eps, min(8 * eps, 1e-6), 1e-10)
 
 
-def _relative_residual(objective: Objective, point: Point, scales: Scales) -> Array:
-    """Of the user's own step, whose size is `error`, as far as damping has left it digits."""
-    eps, taken = objective.layout.eps, objective.layout.largest(point.residual)
-    share = jnp.where(taken < point.error, taken / point.error, 1)
-    relative = scales.relative(point.residual, point.x)
-    return relative / jnp.maximum(share, min(_CLEAR * eps / _tolerance(eps), 1))
-
-
-def _is_lost_in_rounding(records: Records, eps: float) -> Array:
-    """Far enough out, x + 1 rounds to x. That is no fixed point."""
-    size = records.scales.size
-    return (eps * size >= 0.1 * records.greatest_error) & (size > 10 * records.first_size)
-
-
-def _turns(old: Point, new: Point) -> Array:
-    return ~(vec.cosine(old.residual, new.residual) > 0.5)
+def _of_the_whole_step(evidence: Evidence, eps: float) -> Array:
+    """The relative residual without the relaxation factor, as far as that has left it digits."""
+    least_share = min(_NOISE_MARGIN * eps / tolerance(eps), 1)
+    return evidence.relative / jnp.maximum(evidence.share, least_share)

@@ -38,6 +38,7 @@ def least_squares(
     progress: bool = False,
     callback: Callable[[Progress], Any] | None = None,
     state: Any = None,
+    derivatives: str = "checked",
 ) -> Result:
     """Minimises half the sum of squared residuals, by Gauss-Newton steps in a trust region.
 
@@ -64,6 +65,7 @@ def least_squares(
         progress: Show a progress bar.
         callback: A Python function called after each step, as for `minimize`.
         state: An earlier `result.state`, to resume with `params=result.params`.
+        derivatives: As in `minimize`.
 
     Returns:
         A `Result`, whose `value` is ½‖r‖² or the robust cost. Check `result.success`.
@@ -101,11 +103,12 @@ def least_squares(
             progress=progress,
             callback=callback,
             state=state,
+            derivatives=derivatives,
         )
         asked = dataclasses.replace(result._asked, subject="large fit")
         return _if_started(function, dataclasses.replace(result, _asked=asked))
     with watching(progress, callback) as (monitor, call):
-        options = Options.checked(loss_tol, max_steps, max_evals, history, monitor)
+        options = Options.checked(loss_tol, max_steps, max_evals, history, monitor, derivatives)
         return _if_started(function, call(solve, problem, "fit", tol, options, state))
 
 
@@ -122,6 +125,7 @@ def root(
     progress: bool = False,
     callback: Callable[[Progress], Any] | None = None,
     state: Any = None,
+    derivatives: str = "checked",
 ) -> Result:
     """Solves the equations F(params) = 0, with the method of `least_squares`.
 
@@ -142,6 +146,7 @@ def root(
         progress: Show a progress bar.
         callback: A Python function called after each step, as for `minimize`.
         state: An earlier `result.state`, to resume with `params=result.params`.
+        derivatives: As in `minimize`.
 
     Returns:
         A `Result`, whose `value` is ½‖F‖². Check `result.success`.
@@ -168,7 +173,7 @@ def root(
             f"write it as an iteration `params = step(params)` and use `accelerate`."
         )
     with watching(progress, callback) as (monitor, call):
-        options = Options.checked(None, max_steps, max_evals, history, monitor)
+        options = Options.checked(None, max_steps, max_evals, history, monitor, derivatives)
         return _if_started(equations, call(solve, problem, "root", tol, options, state))
 
 

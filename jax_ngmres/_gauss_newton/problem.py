@@ -31,7 +31,11 @@ from jax_ngmres._runtime.lanes import in_turn
 from jax_ngmres._runtime.settings import replicated
 from jax_ngmres._runtime.transforms import is_mapped
 from jax_ngmres._solve import resume
-from jax_ngmres._solve.derivatives import with_bounded_derivatives, with_implicit_derivatives
+from jax_ngmres._solve.derivatives import (
+    Solved,
+    with_bounded_derivatives,
+    with_implicit_derivatives,
+)
 from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.result import Asked, Result, result_of
 from jax_ngmres._solve.state import Run, State
@@ -93,11 +97,11 @@ def solve(
     condition = functools.partial(_newton_step if subject == "root" else _gradient, *programs)
     captured = residuals.captured(), cost.scale
     units = vec.inverse_or_zero(run.state.memory.units)
-    outcome = run.answer, run.met_tolerance, (jnp.where(units > 0, units, 1),)
+    solved = Solved.of(run, (jnp.where(units > 0, units, 1),), solver.tol, options)
     if box is None:
-        answer = with_implicit_derivatives(condition, captured, *outcome, minimum=subject != "root")
+        answer = with_implicit_derivatives(condition, captured, solved, minimum=subject != "root")
     else:
-        answer = with_bounded_derivatives(condition, captured, *outcome, box)
+        answer = with_bounded_derivatives(condition, captured, solved, box)
     asked = Asked(tol is not None, options.loss_tol is not None, subject=subject)
     return result_of(run, answer, layout, params, asked)
 

@@ -29,7 +29,11 @@ from jax_ngmres._runtime.cost import work
 from jax_ngmres._runtime.lanes import in_turn
 from jax_ngmres._runtime.transforms import num_lanes
 from jax_ngmres._solve import resume
-from jax_ngmres._solve.derivatives import with_bounded_derivatives, with_implicit_derivatives
+from jax_ngmres._solve.derivatives import (
+    Solved,
+    with_bounded_derivatives,
+    with_implicit_derivatives,
+)
 from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.monitor import Progress, watching
 from jax_ngmres._solve.result import Asked, Result, result_of
@@ -59,6 +63,7 @@ def minimize(
     progress: bool = False,
     callback: Callable[[Progress], Any] | None = None,
     state: Any = None,
+    derivatives: str = "checked",
 ) -> Result:
     """Finds a local minimum of a smooth loss.
 
@@ -86,6 +91,8 @@ def minimize(
         callback: A Python function called after each step with an object that has `params`,
             `value`, `grad_norm`, `num_steps` and `num_evals`. Return True to stop.
         state: An earlier `result.state`, to resume with `params=result.params`.
+        derivatives: "checked" ones are right or NaN. "approximate" ones come from a linear solve
+            with this one's tolerance and budget, whether or not either has converged.
 
     Returns:
         A `Result`. Numerical trouble raises nothing: check `result.success`.
@@ -103,7 +110,7 @@ def minimize(
     check_method(method, bounds)
     tol = check.tolerance("tol", tol)
     with watching(progress, callback) as (monitor, call):
-        options = Options.checked(loss_tol, max_steps, max_evals, history, monitor)
+        options = Options.checked(loss_tol, max_steps, max_evals, history, monitor, derivatives)
         params = as_unknowns(params)
         packed = resume.is_packed(params, state)
         problem = pose(loss, params, args, bounds, method, packed, bool(has_aux))
@@ -175,11 +182,11 @@ def solve(problem: Posed, tol: jax.Array | None, options: Options, stored: State
     diagonal = method._diagonal(run.state.memory, x)
     units = vec.each(jnp.ones_like, x) if diagonal is None else vec.each(jnp.sqrt, diagonal)
     at = functools.partial(evaluate, loss.program, layout)
-    outcome = run.answer, run.met_tolerance, units
+    solved = Solved.of(run, units, tol, options)
     if box is None:
-        answer = with_implicit_derivatives(at, loss.captured, *outcome, minimum=True)
+        answer = with_implicit_derivatives(at, loss.captured, solved, minimum=True)
     else:
-        answer = with_bounded_derivatives(at, loss.captured, *outcome, box)
+        answer = with_bounded_derivatives(at, loss.captured, solved, box)
     suits_dense = isinstance(method, Fused) and layout.size <= SUITABLE_SIZE
     asked = Asked(tol is not None, options.loss_tol is not None, suits_dense)
     answer = answer._replace(value=answer.value.astype(value_type(loss).dtype))

@@ -37,7 +37,8 @@ def run_method(
     if stored is not None:
         unchanged = resume.same_value(objective, point.x, point.value, stored.point)
         state = resume.resumed(objective, stepper, state, stored, unchanged)
-    return solve_by_steps(objective, stepper, rule_for(tol, method, x), state, options, cursor)
+    run = solve_by_steps(objective, stepper, rule_for(tol, method, x), state, options, cursor)
+    return run._replace(state=run.state._replace(memory=stepper._stored(run.state.memory)))
 
 
 def _unevaluated(objective: Objective, x: Vector, stored: State | None) -> Point:

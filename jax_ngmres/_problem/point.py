@@ -50,12 +50,3 @@ class Scales(NamedTuple):
 
     def including(self, point: Point) -> "Scales":
         return self._replace(size=jnp.maximum(self.size, vec.largest(point.x)))
-
-    @property
-    def floor(self) -> Array:
-        """Added to an entry's magnitude, for the sake of entries that tend to zero."""
-        return 0.1 * jnp.minimum(self.size, 1) + jnp.finfo(self.size.dtype).tiny
-
-    def relative(self, move: Vector, x: Vector) -> Array:
-        """The largest change that `move` makes to an entry of `x`, relative to that entry."""
-        return vec.largest(vec.each(lambda move, x: move / (jnp.abs(x) + self.floor), move, x))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_ngmres._runtime import varying
+from jax_ngmres._runtime.batches import most_of_any_lane, waits_for_others
 from jax_ngmres._trees.leaves import is_array, is_traced
 
 T = TypeVar("T")
@@ -77,6 +78,38 @@ def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T
         lambda carry: condition(carry.opened()),
         lambda carry: _Bundled.of(body(carry.opened()), like=carry),
         _Bundled.of(start),
+    ).opened()
+
+
+def lockstep_loop(
+    condition: Callable[[T], Array], body: Callable[[T], T], start: T, in_place: type
+) -> T:
+    """`while_loop`, for a `body` that leaves nodes of the type `in_place` alone once it is done.
+
+    Under `vmap` JAX would copy them at every pass, to keep a lane that is done as it was.
+    """
+
+    def is_spared(node: Any) -> bool:
+        return isinstance(node, in_place)
+
+    def turn(carry: _Bundled[T]) -> _Bundled[T]:
+        old = carry.opened()
+        waits = waits_for_others(condition(old))
+        spared = jax.tree.map(
+            lambda node: jax.tree.map(lambda _: is_spared(node), node), old, is_leaf=is_spared
+        )
+        new = _Bundled.of(body(old), like=carry)
+        words = [jnp.where(waits, *pair) for pair in zip(carry.words, new.words, strict=True)]
+        others = [
+            after if after is None or is_kept else jnp.where(waits, before, after)
+            for before, after, is_kept in zip(
+                carry.others, new.others, jax.tree.leaves(spared), strict=True
+            )
+        ]
+        return dataclasses.replace(new, words=words, others=others)
+
+    return rare_loop(
+        lambda carry: most_of_any_lane(condition(carry.opened())), turn, _Bundled.of(start)
     ).opened()
 
 

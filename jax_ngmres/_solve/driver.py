@@ -20,6 +20,7 @@ from jax_ngmres.methods._stepper import Step
 # Both are given the objective as far as it is known, the run, and the evaluations that are left.
 Advance = Callable[[Objective, Run, Array], tuple[Run, Step]]
 Review = Callable[[Objective, Run, Array], Run]
+Loop = Callable[[Callable[[Run], Array], Callable[[Run], Run], Run], Run]
 
 
 class Options(NamedTuple):
@@ -28,11 +29,19 @@ class Options(NamedTuple):
     max_evals: Any
     history_length: int | None
     monitor: Monitor | None
+    derivatives: str = "checked"
 
     @classmethod
     def checked(
-        cls, loss_tol: Any, max_steps: Any, max_evals: Any, history: bool, monitor: Monitor | None
+        cls,
+        loss_tol: Any,
+        max_steps: Any,
+        max_evals: Any,
+        history: bool,
+        monitor: Monitor | None,
+        derivatives: Any = "checked",
     ) -> "Options":
+        check.choice("derivatives", derivatives, ("checked", "approximate"))
         check.count("max_steps", max_steps, 0)
         if max_evals is not None:
             check.count("max_evals", max_evals, 1)
@@ -40,7 +49,7 @@ class Options(NamedTuple):
             check.history_length(max_steps)
         budgets = check.as_int32(max_steps), check.as_int32(max_evals)
         length = int(max_steps) + 1 if history else None
-        return cls(check.tolerance("loss_tol", loss_tol), *budgets, length, monitor)
+        return cls(check.tolerance("loss_tol", loss_tol), *budgets, length, monitor, derivatives)
 
 
 def drive(
@@ -52,6 +61,7 @@ def drive(
     options: Options,
     review: Review | None = None,
     cursor: Any = None,
+    loop: Loop = while_loop,
 ) -> Run:
     """Calls `advance` until the status is final. A `state` that has started is one evaluation.
 
@@ -105,7 +115,7 @@ def drive(
 
     def run_and_review(run: Run) -> Run:
         assert review is not None
-        run = while_loop(goes_on, turn, run)
+        run = loop(goes_on, turn, run)
         return within_budget(review(as_known(run), run, options.max_evals - run.num_evals))
 
     run = Run(
@@ -123,7 +133,7 @@ def drive(
     if options.history_length is not None:
         run = run._replace(history=history.begin(progress(run), options.history_length))
     if review is None:
-        run = while_loop(goes_on, turn, within_budget(run))
+        run = loop(goes_on, turn, within_budget(run))
     else:
         run = rare_loop(goes_on, run_and_review, within_budget(run))
     if run.history is not None:

@@ -1,12 +1,15 @@
-"""Matrix-free linear solvers on vectors. They do their best, and the caller checks the answer."""
+"""Matrix-free linear solvers on vectors. They do their best, and the caller checks the answer.
+
+JAX's own run neither on an Explicit mesh nor inside `shard_map`.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
+from jax_ngmres._runtime.batches import most_of_any_lane
 from jax_ngmres._runtime.loops import rare_loop
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
@@ -14,94 +17,124 @@ from jax_ngmres._window import ring
 
 Linear = Callable[[Vector], Vector]
 
-_MOST_PRODUCTS = 10_000
-_BASIS_NUMBERS, _SHORTEST_BASIS, _LONGEST_BASIS = 2**23, 30, 500
+MOST_PRODUCTS = 10_000
+_SHORT_BASIS = 3  # two would do for a symmetric matrix
+_BASIS_NUMBERS, _SHORTEST_LONG_BASIS, _LONGEST_BASIS = 2**22, 15, 500
+_PATIENCE = 32  # products, in which a short basis must halve the residual
+_STAGNANT = 0.9**2  # of the residual's square, left by a step
 
 
-class _Iterate(NamedTuple):
+class Goal(NamedTuple):
+    """When to stop, for a target whose entries are at most 1."""
+
+    accuracy: Array  # the residual, relative to the target
+    rounding: Array  # of a product, relative to the vector. No residual is known better than that
+    products: Array  # that may be made
+
+
+class _Conjugate(NamedTuple):
     x: Vector
     residual: Vector
     p: Vector
     square: Array  # of the residual
     best: Vector
     best_square: Array
-    steps_left: Array
+    products_left: Array
 
 
-def conjugate_gradients(matrix: Linear, b: Vector) -> Vector:
-    """For a symmetric matrix of norm near 1, which may be singular.
-
-    JAX's own `cg` ravels its vectors, which would gather sharded ones, and returns its last
-    iterate, which on a singular matrix is not its best.
-    """
+def conjugate_gradients(matrix: Linear, b: Vector, goal: Goal) -> Vector:
+    """For a symmetric matrix of norm near 1. If that is singular the last iterate is no good."""
     first, eps = vec.dot(b, b), vec.eps(b)
 
-    def step(old: _Iterate) -> _Iterate:
+    def step(old: _Conjugate) -> _Conjugate:
         image = matrix(old.p)
-        curvature = vec.dot(old.p, image)
+        curvature, length = vec.sums(vec.multiply(old.p, image), vec.multiply(old.p, old.p))
         x = vec.add(old.x, vec.scale(old.square / curvature, old.p))
         residual = vec.subtract(old.residual, vec.scale(old.square / curvature, image))
         square = vec.dot(residual, residual)
         p = vec.add(residual, vec.scale(square / old.square, old.p))
-        is_null = jnp.abs(curvature) <= eps * vec.dot(old.p, old.p)
+        is_null = jnp.abs(curvature) <= eps * length
         better = ~is_null & (square < old.best_square)
         best = vec.select(better, (x, square), (old.best, old.best_square))
-        return _Iterate(x, residual, p, square, *best, jnp.where(is_null, 0, old.steps_left - 1))
+        left = jnp.where(is_null, 0, old.products_left - 1)
+        return _Conjugate(x, residual, p, square, *best, left)
 
-    def unfinished(now: _Iterate) -> Array:
-        return (now.square > eps**2 * first) & (now.steps_left > 0)
+    def unfinished(now: _Conjugate) -> Array:
+        return (now.square > goal.accuracy**2 * first) & (now.products_left > 0)
 
     # Rounding delays convergence far beyond the n steps of exact arithmetic.
-    steps, zero = jnp.int32(min(20 * vec.size(b) + 100, _MOST_PRODUCTS)), vec.zeros_like(b)
-    return rare_loop(unfinished, step, _Iterate(zero, b, b, first, zero, first, steps)).best
+    most, zero = jnp.minimum(goal.products, min(20 * vec.size(b), 2**30) + 100), vec.zeros_like(b)
+    return rare_loop(unfinished, step, _Conjugate(zero, b, b, first, zero, first, most)).best
 
 
-def gmres(matrix: Linear, b: Vector) -> Vector:
-    """Restarts can stall it, so its basis is as long as memory comfortably allows.
+class _Basis(NamedTuple):
+    """Directions whose images are orthonormal."""
 
-    JAX's own `gmres` runs neither on an Explicit mesh nor inside `shard_map`.
+    directions: ring.Rows
+    images: ring.Rows
+
+
+class _Residual(NamedTuple):
+    x: Vector
+    residual: Vector
+    direction: Vector  # the newest, which is not in the basis yet
+    image: Vector
+    basis: _Basis
+    passes: Array
+    products: Array  # the passes that this lane needed
+    mark: Array  # the residual's square when it was last looked at
+    stagnates: Array
+    goes_on: Array
+
+
+def conjugate_residuals(matrix: Linear, b: Vector, goal: Goal, long: bool) -> tuple[Vector, Array]:
+    """For any matrix: an answer, and the products made. The residual never grows.
+
+    This is GCR (Eisenstat, Elman and Schultz, SINUM 20, 1983). With a `long` basis it takes the
+    steps of GMRES until that is full. A short one costs little more than the products, and does as
+    well on a matrix that is nearly symmetric or near the identity. It gives up when it is slow.
+
+    A residual that stagnates repeats itself, so the last image then takes its place as the next
+    direction (Jiránek and Rozložník, Numer. Algorithms 53, 2010).
     """
-    size = vec.size(b)
-    length = min(size, _LONGEST_BASIS, max(_BASIS_NUMBERS // size, _SHORTEST_BASIS))
-    target = vec.eps(b) ** 0.9 * vec.norm(b)
+    size, first = vec.size(b), vec.dot(b, b)
+    affordable = max(_BASIS_NUMBERS // size, _SHORTEST_LONG_BASIS)
+    length = min(size, _LONGEST_BASIS, affordable) if long else _SHORT_BASIS
+    most = jnp.minimum(goal.products, length) if long else goal.products
 
-    def restart(carry: tuple[Vector, Vector, Array]) -> tuple[Vector, Vector, Array]:
-        old, old_residual, rounds_left = carry
-        x = vec.add(old, _least_residual(matrix, old_residual, length, target))
-        residual = vec.subtract(b, matrix(x))
-        improved = vec.norm(residual) < vec.norm(old_residual)
-        return vec.select(
-            improved, (x, residual, rounds_left - 1), (old, old_residual, jnp.int32(0))
+    def step(old: _Residual) -> _Residual:
+        slot = old.passes % length
+        basis = _Basis(*map(ring.write, old.basis, (slot, slot), (old.direction, old.image)))
+        p = vec.select(old.stagnates, old.image, old.residual)
+        q, r = matrix(p), old.residual
+        for _ in range(1 + long):  # twice is enough to keep a long basis orthogonal
+            overlaps = ring.products(basis.images, q)
+            p, q = (
+                vec.subtract(v, ring.combine(rows, overlaps))
+                for v, rows in zip((p, q), basis, strict=True)
+            )
+        pairs = (p, p), (q, q), (q, r), (r, r), (old.x, old.x)
+        pp, qq, qr, rr, xx = vec.sums(*(vec.multiply(*pair) for pair in pairs))
+        # An image within its own rounding belongs to a null direction.
+        moves = old.goes_on & (qq > goal.rounding**2 * pp) & jnp.isfinite(qq)
+        zero, per_norm = vec.zeros_like(b), qq**-0.5
+        p, q = vec.select(moves, (vec.scale(per_norm, p), vec.scale(per_norm, q)), (zero, zero))
+        share = jnp.where(moves, qr * per_norm, 0)
+        square, passes = rr - share**2, old.passes + 1
+        is_due = (passes % _PATIENCE == 0) & (not long)
+        goes_on = moves & (passes < most) & ~(is_due & (square > old.mark / 4))
+        goes_on &= square > goal.accuracy**2 * first + goal.rounding**2 * xx
+        return _Residual(
+            vec.add(old.x, vec.scale(share, p)),
+            vec.subtract(r, vec.scale(share, q)),
+            *(p, q, basis, passes, old.products + old.goes_on),
+            mark=jnp.where(is_due, square, old.mark),
+            stagnates=square > _STAGNANT * rr,
+            goes_on=goes_on,
         )
 
-    start = vec.zeros_like(b), b, jnp.int32(_MOST_PRODUCTS // length)
-    return rare_loop(lambda c: (vec.norm(c[1]) > target) & (c[2] > 0), restart, start)[0]
-
-
-def _least_residual(matrix: Linear, b: Vector, length: int, target: Array) -> Vector:
-    """Arnoldi's process, until the least residual in its span is `target`."""
-    norm = vec.norm(b)
-
-    def extend(
-        carry: tuple[Array, ring.Rows, Array, Array],
-    ) -> tuple[Array, ring.Rows, Array, Array]:
-        j, basis, hessenberg, null = carry
-        v, column = matrix(vec.each(lambda rows: rows[j], basis)), jnp.zeros_like(null)
-        for _ in range(2):  # twice is enough to keep the basis orthogonal
-            overlaps = ring.products(basis, v)
-            v, column = vec.subtract(v, ring.combine(basis, overlaps)), column + overlaps
-        height = vec.norm(v)
-        basis = ring.write(basis, j + 1, vec.scale(vec.inverse_or_zero(height), v))
-        null = null.at[j + 1].set(-vec.matmul(null, column) / height)
-        return j + 1, basis, hessenberg.at[:, j].set(column.at[j + 1].set(height)), null
-
-    # The least residual is `norm` over the length of the Hessenberg matrix's left null vector.
-    # Columns that are never filled are orthogonal to the others, and get no weight.
-    first = jnp.eye(length + 1, 1, dtype=norm.dtype)[:, 0]
-    basis = ring.write(ring.empty(b, length + 1), jnp.int32(0), vec.scale(1 / norm, b))
-    start = jnp.int32(0), basis, jnp.eye(length + 1, length, -1, norm.dtype), first
-    _, basis, hessenberg, _ = rare_loop(
-        lambda c: (c[0] < length) & (norm > target * jnp.linalg.norm(c[3])), extend, start
-    )
-    q, r = jnp.linalg.qr(hessenberg)
-    return ring.combine(basis, jnp.append(solve_triangular(r, norm * q[0]), 0))
+    zero, count, goes_on = vec.zeros_like(b), jnp.int32(0), (first > 0) & (most > 0)
+    basis = _Basis(ring.empty(b, length), ring.empty(b, length))
+    start = _Residual(zero, b, zero, zero, basis, count, count, first, first < 0, goes_on)
+    end = rare_loop(lambda now: most_of_any_lane(now.goes_on), step, start)
+    return end.x, end.products

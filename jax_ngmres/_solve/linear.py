@@ -1,119 +1,170 @@
 """A linear solve whose answer is right or NaN, entry by entry and in any units.
 
-A small residual proves little when the matrix is ill-conditioned or singular. So the solver is
-also given systems whose answers are known, and trusted only where it finds them.
+In reverse mode the residual is the whole test. If Aᵀλ = b − r, then bᵀx = λᵀ(Ax) + rᵀx for every x.
+So the derivative is that of an output which differs by r from the one asked for, however singular
+A is. In forward mode a small residual proves little. There the solver is also given a system whose
+answer is known, and is trusted only in the entries where it finds that.
 """
 
-import functools
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jax_ngmres._solve.krylov import Linear, conjugate_gradients, gmres
+from jax_ngmres._runtime.batches import most_of_any_lane
+from jax_ngmres._runtime.loops import rare_loop
+from jax_ngmres._solve import equilibration
+from jax_ngmres._solve.krylov import (
+    MOST_PRODUCTS,
+    Goal,
+    Linear,
+    conjugate_gradients,
+    conjugate_residuals,
+)
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 
-_SWEEPS = 8  # each halves the orders of magnitude by which the units are off
-_SMALL = 1000  # unknowns; up to here, three known answers in case one misses a null direction
+_KNOWN_ANSWERS = 3  # at most, since one may nearly miss a null direction
+_LOOSEST_CHECKED, _LOOSEST_APPROXIMATE = 1e-5, 1e-3  # residuals, relative to the target
+_SLACK = 4  # between a residual as a solver reckons it and as it is measured
 
 
-def solve(matrix: Linear, target: Vector, fixed: Linear, guess: Vector, symmetric: bool) -> Vector:
-    """Solves `matrix(x) = target`. `fixed` is the same matrix, with no derivative of its own.
+class System(NamedTuple):
+    """A matrix, and what is known of it."""
 
-    `guess` is a first idea of each entry's unit.
+    matrix: Linear
+    is_symmetric: bool
+    units: Vector  # a first idea of each entry's
+    response: Vector  # the matrix times the units, with irregular signs
+
+
+class _Scaled(NamedTuple):
+    """diag(left) · matrix · diag(right) has entries of one size."""
+
+    matrix: Linear
+    left: Vector
+    right: Vector
+
+    def times(self, v: Vector) -> Vector:
+        return vec.multiply(self.left, self.matrix(vec.multiply(self.right, v)))
+
+
+def solve(system: System, target: Vector, accuracy: Array, budget: Array | None) -> Vector:
+    """Solves `matrix(x) = target`, with a residual of `accuracy` relative to it, or less.
+
+    With a `budget` of products, the answer is whatever they reach, and is not checked.
     """
-    units, live = (_curvature_units if symmetric else _size_units)(fixed, guess)
-    inverses = vec.each(jnp.reciprocal, units)
-    # The scaled matrix is diag(left) · matrix · diag(units), and has a norm near 1.
-    left = units if symmetric else inverses
-    attempt = functools.partial(_attempt, symmetric=symmetric)
-    limit = vec.eps(target) ** 0.25
+    eps, dtype = vec.eps(target), target[0].dtype
+    limit, finest = eps**0.25, jnp.asarray(eps**0.9, dtype)
+    loosest = min(_LOOSEST_CHECKED, eps**0.5) if budget is None else _LOOSEST_APPROXIMATE
+    accuracy = jnp.fmax(jnp.fmin(accuracy, loosest), finest)
 
-    def error_on_a_known_answer(seed: Array) -> Vector:
-        known = vec.each(lambda live: live * vec.scrambled(live, seed * vec.size(guess)), live)
-        found = attempt(fixed, fixed(vec.multiply(units, known)), left, units)[0]
-        return vec.subtract(vec.multiply(inverses, found), known)
+    def fixed(v: Vector) -> Vector:
+        return lax.stop_gradient(system.matrix(v))
 
-    count = 3 if vec.size(guess) <= _SMALL else 1
-    errors = lax.map(error_on_a_known_answer, jnp.arange(count, dtype=jnp.uint32))
+    if system.is_symmetric:
+        units, live = equilibration.by_curvature(fixed, system.units)
+        left, norm = units, jnp.ones((), dtype)
+    else:
+        units, norm = equilibration.by_size(system.units, system.response)
+        left, live = vec.each(jnp.reciprocal, units), vec.each(jnp.ones_like, units)
+    goal = Goal(accuracy, eps * norm, jnp.int32(MOST_PRODUCTS) if budget is None else budget)
+    # Conjugate gradients that are cut short may not have lowered the residual at all.
+    attempt = _symmetric if system.is_symmetric and budget is None else _general
 
     def forward(matrix: Linear, b: Vector) -> Vector:
-        x, misfit = attempt(matrix, b, left, units)
-        trusted = vec.each(lambda e: jnp.all(abs(e) <= limit, axis=0) & (misfit <= limit), errors)
+        scaled, exact = _Scaled(matrix, left, units), goal._replace(accuracy=finest)
+        if budget is not None:
+            return attempt(scaled, b, goal)[0]
+
+        def try_a_known_answer(carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
+            count, worst = carry
+            seed = count * jnp.uint32(vec.size(b) % 2**32)
+            known = vec.each(lambda live: live * vec.scrambled(live, seed), live)
+            found = attempt(scaled, matrix(vec.multiply(units, known)), exact)[0]
+            errors = vec.each(lambda x, unit, known: abs(x / unit - known), found, units, known)
+            return count + 1, vec.each(jnp.maximum, worst, errors)
+
+        def is_in_doubt(carry: tuple[Array, Vector]) -> Array:
+            count, worst = carry
+            return (count == 0) | ((count < _KNOWN_ANSWERS) & (vec.largest(worst) > limit**2))
+
+        errors = rare_loop(is_in_doubt, try_a_known_answer, (jnp.uint32(0), vec.zeros_like(live)))
+        x, misfit = attempt(scaled, b, exact)
+        trusted = vec.each(lambda error: (error <= limit) & (misfit <= limit), errors[1])
         return vec.each(lambda x, trusted: jnp.where(trusted, x, jnp.nan), x, trusted)
 
     def backward(transposed: Linear, b: Vector) -> Vector:
-        """`b` weighs the entries of the answer, so it is their weighted error that counts."""
-        x, misfit = attempt(transposed, b, units, left)
-        weights = _normalised(vec.multiply(units, b))[0]
-        error = jnp.abs(vec.total(map(vec.contract, errors, weights)))
-        trusted = jnp.all(error <= limit * vec.norm(weights)) & (misfit <= limit)
-        return vec.scale(jnp.where(trusted, 1, jnp.nan), x)
+        x, misfit = attempt(_Scaled(transposed, units, left), b, goal)
+        return x if budget is not None else vec.scale(jnp.where(misfit <= limit, 1, jnp.nan), x)
 
-    return lax.custom_linear_solve(matrix, target, forward, backward, symmetric=symmetric)
+    return lax.custom_linear_solve(
+        system.matrix, target, forward, backward, symmetric=system.is_symmetric
+    )
 
 
-def _attempt(
-    matrix: Linear, b: Vector, left: Vector, right: Vector, symmetric: bool
-) -> tuple[Vector, Array]:
-    """An answer, and its residual relative to `b` when both are scaled by `left`."""
-
-    def misfit(x: Vector) -> Array:
-        residual = vec.multiply(left, vec.subtract(b, matrix(x)))
-        share = vec.norm(residual) * vec.inverse_or_zero(vec.norm(vec.multiply(left, b)))
-        return jnp.where(vec.is_finite(residual), share, jnp.inf)
-
-    def solved(b: Vector, left: Vector, right: Vector) -> Vector:
-        def scaled(v: Vector) -> Vector:
-            return vec.multiply(left, matrix(vec.multiply(right, v)))
-
-        b, size = _normalised(vec.multiply(left, b))
-        x = (conjugate_gradients if symmetric else gmres)(scaled, b)
-        return vec.multiply(right, vec.scale(size, x))
-
-    if symmetric:
-        x = solved(b, left, right)
-        return x, misfit(x)
-
-    # An entry's size is a poor unit if it only happens to be near zero, so begin without units.
-    def improve(index: Array, x: Vector) -> Vector:
-        scales = jax.tree.map(lambda unit: jnp.where(index == 0, 1, unit), (left, right))
-        new = vec.add(x, solved(vec.subtract(b, matrix(x)), *scales))
-        return vec.select(misfit(new) < misfit(x), new, x)
-
-    x = lax.fori_loop(0, 2, improve, vec.zeros_like(b))
-    return x, misfit(x)
+def _symmetric(scaled: _Scaled, b: Vector, goal: Goal) -> tuple[Vector, Array]:
+    """An answer, and its misfit: the scaled residual and its rounding, relative to the target."""
+    target, size = _normalised(vec.multiply(scaled.left, b))
+    x = vec.multiply(scaled.right, vec.scale(size, conjugate_gradients(scaled.times, target, goal)))
+    _, measured, rounding = _residual(scaled, b, x, goal)
+    return x, measured + rounding
 
 
-def _curvature_units(hessian: Linear, guess: Vector) -> tuple[Vector, Vector]:
-    """Units in which each row has a norm near 1, and 1 for each entry whose row is not zero.
+class _Refined(NamedTuple):
+    x: Vector
+    residual: Vector
+    measured: Array  # its scaled norm, relative to the target's
+    rounding: Array  # of that
+    products_left: Array
+    idle_rounds: Array
 
-    This is Ruiz's equilibration, with the norms estimated from products with irregular signs.
+
+def _general(scaled: _Scaled, b: Vector, goal: Goal) -> tuple[Vector, Array]:
+    """The same, with a short basis. If that falls short, rounds with a long one refine it.
+
+    An entry's size is a poor unit if it only happens to be near zero. So the first attempt does
+    without units, and the rounds take them and leave them in turn, until neither gains.
     """
 
-    def sweep(index: Array, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-        units = carry[0]
+    def refined(old: _Refined, uses_units: Array | bool, long: bool, wanted: Array) -> _Refined:
+        ones = vec.each(jnp.ones_like, b)
+        left, right = vec.select(uses_units, (scaled.left, scaled.right), (ones, ones))
+        target, size = _normalised(vec.multiply(left, old.residual))
+        part = Goal(goal.accuracy / old.measured, goal.rounding, old.products_left * wanted)
+        move, used = conjugate_residuals(
+            _Scaled(scaled.matrix, left, right).times, target, part, long
+        )
+        x = vec.add(old.x, vec.multiply(right, vec.scale(size, move)))
+        new = _Refined(x, *_residual(scaled, b, x, goal), old.products_left - used, jnp.int32(0))
+        idle = old._replace(products_left=new.products_left, idle_rounds=old.idle_rounds + wanted)
+        return vec.select(wanted & (new.measured < 0.99 * old.measured), new, idle)
 
-        def row_sizes(seed: Array) -> Vector:
-            signs = vec.each(lambda u: jnp.sign(vec.scrambled(u, seed * vec.size(units))), units)
-            return vec.each(jnp.abs, hessian(vec.multiply(units, signs)))
+    def falls_short(now: _Refined) -> Array:
+        is_rough = now.measured > _SLACK * (goal.accuracy + now.rounding)
+        return is_rough & (now.products_left > 0) & (now.idle_rounds < 2)
 
-        # The larger of a few, since the terms of one may cancel.
-        seeds = jnp.arange(3, dtype=jnp.uint32) + 3 * index.astype(jnp.uint32)
-        rows = vec.each(lambda sizes: sizes.max(axis=0), lax.map(row_sizes, seeds))
-        units = vec.each(lambda u, r: jnp.where(r > 0, jnp.sqrt(u) * lax.rsqrt(r), u), units, rows)
-        return units, vec.each(jnp.sign, rows)
+    def refine(carry: tuple[Array, _Refined]) -> tuple[Array, _Refined]:
+        uses_units, now = carry
+        return ~uses_units, refined(now, uses_units, True, falls_short(now))
 
-    return lax.fori_loop(0, _SWEEPS, sweep, (guess, guess))
+    size, yes = vec.largest(b), jnp.bool_(True)
+    whole = jnp.where(vec.is_finite(b), jnp.sign(size), jnp.inf)
+    start = _Refined(vec.zeros_like(b), b, whole, jnp.zeros_like(size), goal.products, jnp.int32(0))
+    first = refined(start, False, False, yes)._replace(idle_rounds=jnp.int32(0))
+    end = rare_loop(lambda carry: most_of_any_lane(falls_short(carry[1])), refine, (yes, first))[1]
+    return vec.scale(jnp.where(whole == jnp.inf, jnp.nan, 1), end.x), end.measured + end.rounding
 
 
-def _size_units(jacobian: Linear, sizes: Vector) -> tuple[Vector, Vector]:
-    """Each entry's size, or what the others pass on to it. Those with neither get the largest."""
-    passed_on = jacobian(vec.each(lambda size: size * vec.scrambled(size, 0), sizes))
-    units = vec.each(lambda size, other: jnp.maximum(size, abs(other)), sizes, passed_on)
-    largest = jnp.where(vec.largest(units) > 0, vec.largest(units), 1)
-    return vec.each(lambda u: jnp.where(u > 0, u, largest), units), vec.each(jnp.ones_like, units)
+def _residual(scaled: _Scaled, b: Vector, x: Vector, goal: Goal) -> tuple[Vector, Array, Array]:
+    """With its scaled norm and the rounding error of that, both relative to the target."""
+    residual = vec.subtract(b, scaled.matrix(x))
+    target = vec.multiply(scaled.left, b)
+    vectors = target, vec.multiply(scaled.left, residual), vec.each(jnp.divide, x, scaled.right)
+    per_size = vec.inverse_or_zero(vec.largest(target))
+    whole, left, answer = vec.sums(*(vec.each(lambda v: (per_size * v) ** 2, v) for v in vectors))
+    per_whole = vec.inverse_or_zero(whole)
+    return residual, jnp.sqrt(left * per_whole), goal.rounding * jnp.sqrt(answer * per_whole)
 
 
 def _normalised(v: Vector) -> tuple[Vector, Array]:

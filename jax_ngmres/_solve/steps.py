@@ -6,7 +6,8 @@ from jax import Array
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point, Scales
 from jax_ngmres._runtime import varying
-from jax_ngmres._solve.driver import Options, drive
+from jax_ngmres._runtime.loops import while_loop
+from jax_ngmres._solve.driver import Loop, Options, drive
 from jax_ngmres._solve.rule import Rule, Verdict
 from jax_ngmres._solve.state import Records, Run, State
 from jax_ngmres._solve.status import PAUSED, RUNNING, STARTING, Status
@@ -27,6 +28,7 @@ def solve_by_steps(
     state: State,
     options: Options,
     cursor: Cursor | None = None,
+    loop: Loop = while_loop,
 ) -> Run:
     """A method with a `cursor` evaluates the start, and the rule's probes, in turns of its own.
 
@@ -63,8 +65,7 @@ def solve_by_steps(
         status, review = rule.at_start(state.point), None if memo is None else rule.review
     else:
         status, review = varying.along(varying.axes_of(state.point.x), jnp.int32(STARTING)), None
-    run = drive(objective, advance, state, status, memo, options, review, cursor)
-    return run._replace(state=run.state._replace(memory=method._stored(run.state.memory)))
+    return drive(objective, advance, state, status, memo, options, review, cursor, loop)
 
 
 def _within_a_step(

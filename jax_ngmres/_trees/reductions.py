@@ -32,6 +32,15 @@ def sums_of(arrays: Sequence[Array], axes: Sequence[int] | None = None) -> Seque
     return lax.reduce(tuple(arrays), zeros, lambda a, b: tuple(map(lax.add, a, b)), axes)
 
 
+def largests_of(arrays: Sequence[Array]) -> Sequence[Array]:
+    """`largest_of` for each, in one kernel as `sums_of` is."""
+    first = arrays[0]
+    if first.size >= _SHORT.stop or jax.device_count() > 1:
+        return list(map(largest_of, arrays))
+    zeros, sizes = (first.dtype.type(0),) * len(arrays), tuple(map(lax.abs, arrays))
+    return lax.reduce(sizes, zeros, lambda a, b: tuple(map(lax.max, a, b)), range(first.ndim))
+
+
 def sum_along(matrix: Array, axis: int) -> Array:
     """For a small matrix, of which `vmap` may make thousands."""
     is_plain = jax.device_count() > 1 or matrix.dtype.kind != "f"

@@ -11,7 +11,14 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
-from jax_ngmres._trees.reductions import is_short, largest_of, sum_along, sum_of, sums_of
+from jax_ngmres._trees.reductions import (
+    is_short,
+    largest_of,
+    largests_of,
+    sum_along,
+    sum_of,
+    sums_of,
+)
 
 Vector = tuple[Array, ...]
 T = TypeVar("T")
@@ -86,6 +93,12 @@ def sums(*vectors: Vector) -> list[Array]:
 def largest(x: Iterable[Array]) -> Array:
     """The largest absolute entry. XLA's max may overlook NaN: see `is_finite`."""
     return functools.reduce(jnp.maximum, map(largest_of, x))
+
+
+def largests(*vectors: Vector) -> list[Array]:
+    """`largest` of each vector, all in one pass where that is quicker."""
+    by_part = map(largests_of, zip(*vectors, strict=True))
+    return [functools.reduce(jnp.maximum, parts) for parts in zip(*by_part, strict=True)]
 
 
 def is_finite(x: Vector) -> Array:

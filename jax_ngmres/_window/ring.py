@@ -4,16 +4,21 @@ Rows stay in the slot where they were written, and small matrices are indexed by
 finite rows may be written, so that a zero coefficient is enough to hide a stale one.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_ngmres._runtime import varying
+from jax_ngmres._runtime.batches import most_of_any_lane
+from jax_ngmres._runtime.loops import rare_loop
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 
 Rows = tuple[Array, ...]
+T = TypeVar("T")
 
 _MAX_BYTES_PER_DEVICE = 256 << 30
 _FEW_ROWS, _LONG_ROW = 32, 2**16
@@ -57,6 +62,11 @@ def write(rows: Rows, slot: Array, row: Vector) -> Rows:
     return vec.each(put, rows, row)
 
 
+def write_if(wanted: Array, rows: Rows, slot: Array, row: Vector) -> Rows:
+    old = vec.each(lambda part: _rows_from(part, slot, 1)[0], rows)
+    return write(rows, slot, vec.select(wanted, row, old))
+
+
 def products(rows: Rows, x: Vector) -> Array:
     """The inner product of every row with `x`."""
     return vec.total(map(vec.contract, rows, x))
@@ -74,6 +84,62 @@ def combine(rows: Rows, coefficients: Array) -> Vector:
         return vec.total(map(lax.mul, jnp.unstack(coefficients), jnp.unstack(part)))
 
     return vec.each(combination, rows)
+
+
+def map_leading(
+    function: Callable[..., Array], buffers: tuple[Rows, ...], count: Array, block: int
+) -> Array:
+    """`function` of the first `count` rows or more, a `block` at a time. The rest give zeros."""
+    capacity = len(buffers[0][0])
+    if capacity <= block:
+        return function(*buffers)
+
+    def of_block(first: Array | int) -> Array:
+        return function(*jax.tree.map(lambda part: _rows_from(part, first, block), buffers))
+
+    def fill(first: Array, found: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(
+            found, of_block(first), first, 0, allow_negative_indices=False
+        )
+
+    like = jax.eval_shape(of_block, 0)
+    blank = varying.along(varying.axes_of(like), jnp.zeros((capacity, *like.shape[1:]), like.dtype))
+    return _by_blocks(fill, blank, count, block)
+
+
+def combine_leading(rows: Rows, coefficients: Array, count: Array, block: int) -> Vector:
+    """`combine`, a `block` at a time, for coefficients that are zero after the first `count`."""
+    capacity = len(coefficients)
+    if capacity <= block:
+        return combine(rows, coefficients)
+
+    def add(first: Array, total: Vector) -> Vector:
+        # The last block may overlap the one before.
+        unused = jnp.where(jnp.arange(capacity) >= first, coefficients, 0)
+        blocks = jax.tree.map(lambda part: _rows_from(part, first, block), (rows, unused))
+        return vec.add(total, combine(*blocks))
+
+    return _by_blocks(add, vec.each(lambda part: jnp.zeros_like(part[0]), rows), count, block)
+
+
+def _by_blocks(body: Callable[[Array, T], T], start: T, count: Array, block: int) -> T:
+    count = most_of_any_lane(count)
+    return rare_loop(
+        lambda carry: carry[0] < count,
+        lambda carry: (carry[0] + block, body(*carry)),
+        (jnp.int32(0), start),
+    )[1]
+
+
+def _rows_from(part: Array, first: Array | int, count: int) -> Array:
+    return lax.dynamic_slice_in_dim(part, first, count, allow_negative_indices=False)
+
+
+def sums_back_to(line: Array, head: Array) -> Array:
+    """For each slot, the sum of its entry and of all the newer ones."""
+    index = jnp.arange(len(line))
+    before = vec.matmul(jnp.tri(len(line) + 1, len(line), -1, line.dtype), line)
+    return before[head + 1] - before[:-1] + jnp.where(index > head, before[-1], 0)
 
 
 def following(head: Array, capacity: int) -> Array:

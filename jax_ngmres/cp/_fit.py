@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_ngmres._accelerate import traced_step
-from jax_ngmres._accelerate.anderson import Anderson, Plain
+from jax_ngmres._accelerate.anderson import LOOP, Anderson, Plain
 from jax_ngmres._minimize.entry import pose, solve
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point, Scales
@@ -18,7 +18,7 @@ from jax_ngmres._runtime.loops import cond
 from jax_ngmres._runtime.settings import standard_promotion
 from jax_ngmres._runtime.skeleton import split
 from jax_ngmres._solve import steps
-from jax_ngmres._solve.derivatives import with_implicit_derivatives
+from jax_ngmres._solve.derivatives import Solved, with_implicit_derivatives
 from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.history import History
 from jax_ngmres._solve.rule import Rule
@@ -81,8 +81,8 @@ def fit(
 
     observed, size = tensor.num_observed, float(math.prod(tensor.shape))
     share = 1.0 if observed is None else lax.stop_gradient(observed / size)
-    common = tol, True, vec.largest(lax.stop_gradient(start)), share
-    iterate = functools.partial(_iterated, tensor=tensor, plan=plan, options=options)
+    common = tol, True, share
+    iterate = functools.partial(_iterated, tensor=tensor, plan=plan, tol=tol, options=options)
     if plan.learns_ridge:
         params = _Learning(*Posterior.at(list(start)), jnp.bool_(False))
         learn = functools.partial(_learning_sweep, tensor, plan.nonnegative)
@@ -97,6 +97,7 @@ def _iterated(
     rule_for: Callable[[Stepper], Rule],
     tensor: Tensor,
     plan: Plan,
+    tol: Any,
     options: Options,
 ) -> Fit:
     """A sweep always lowers its loss, so it needs none of `accelerate`'s care for users' steps."""
@@ -108,19 +109,19 @@ def _iterated(
     def apply(x: vec.Vector, carried: list[Array]) -> Point:
         return evaluate(x, traced_step.Inputs(carried, (), lax.stop_gradient(captured)))
 
-    method: Stepper = Plain(apply)
+    size = vec.largest(lax.stop_gradient(params[0]))
+    method: Stepper = Plain(apply, size)
     if plan.method == "accelerated":
-        method = Anderson(apply, _WINDOW, has_loss=True, keep_positive=False, _monotone=True)
+        method = Anderson(apply, _WINDOW, has_loss=True, start_size=size, start=None)
     objective = Objective(layout, layout.eps, Scales.blank(), params)
     x = lax.stop_gradient(layout.pack(params))
     first = apply(x, split(layout.others(params))[0])
     state = steps.start(objective, method, first._replace(x=vec.select(first.finite, first.x, x)))
-    run = steps.solve_by_steps(objective, method, rule_for(method), state, options)
+    run = steps.solve_by_steps(objective, method, rule_for(method), state, options, loop=LOOP)
 
     inputs, sizes = traced_step.Inputs(run.answer.aux, (), captured), vec.each(abs, run.answer.x)
-    answer = with_implicit_derivatives(
-        evaluate, inputs, run.answer, run.met_tolerance, sizes, False
-    )
+    solved = Solved.of(run, sizes, tol, options)
+    answer = with_implicit_derivatives(evaluate, inputs, solved, minimum=False)
     counts = run.status, run.num_steps, run.num_evals
     return Fit(layout.unpack(answer.x)[0], answer.value, *counts, run.history, run.levelled)
 

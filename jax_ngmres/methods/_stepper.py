@@ -30,7 +30,7 @@ class Step(NamedTuple):
     restarted: Array
     stuck: Array  # another attempt would not move either
     noise: Array | None = None  # of the loss, as the search measured it
-    got_further: Array | None = None  # than ever from the start, for a solve with no loss to show
+    evidence: Any = None  # for a stopping rule that knows the method
 
     @classmethod
     def after(cls, search: Search, memory: Any, restarted: Array, stuck: Array) -> "Step":
