@@ -20,6 +20,7 @@ SUITES = (
     "preconditioned",
     "pinns",
     "fixed_points",
+    "layers",
     "tensors",
     "sparse_tensors",
     "completion",

@@ -9,6 +9,9 @@ Anderson has the best of six windows from 3 to 100, for each problem. SQUAREM is
 three safeguards, and on BLP also of pyblp's. For multiplicative updates each peer also gets the
 best of three treatments of negative entries. `accelerate` has its defaults, and must go on to its
 own proof of convergence, which costs it a call more.
+
+Warm times are under `jit` and without `loss`, for those calls. The peer is a compiled Anderson with
+no safeguard, at the quickest of those windows and treatments.
 """
 
 import contextlib
@@ -18,21 +21,24 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
 import jax_ngmres as ng
+from benchmarks import compiled_anderson
 from benchmarks import fixed_point_peers as peers
-from benchmarks.common import geometric_mean, print_setting, print_table
+from benchmarks.common import best_times, geometric_mean, print_setting, print_table
 from benchmarks.iterations import ITERATIONS, Iteration
 from benchmarks.iterations_unseen import UNSEEN
 
 BUDGET, TOL = 6000, 1e-8
-REPAIRS = np.asarray, np.abs, lambda x: np.maximum(x, 1e-8)
+WINDOWS = 3, 5, 10, 20, 50, 100
+REPAIRS = lambda x: x, abs, lambda x: x.clip(1e-8)
 PEERS: dict[str, list[Callable[..., None]]] = {
     "plain": [peers.plain],
     "SQUAREM": [functools.partial(peers.squarem, slack) for slack in (None, 0.0, 1.0)],
-    "Anderson": [functools.partial(peers.anderson, window) for window in (3, 5, 10, 20, 50, 100)],
+    "Anderson": [functools.partial(peers.anderson, window) for window in WINDOWS],
 }
 
 
@@ -46,6 +52,7 @@ class Judge:
     def __init__(self, iteration: Iteration) -> None:
         start, unravel = ravel_pytree(iteration.start)
         self.iteration, self.start = iteration, np.asarray(start, float)
+        self.repairs = REPAIRS[: None if iteration.is_multiplicative else 1]
         self.step = jax.jit(lambda x: ravel_pytree(iteration.step(unravel(x)))[0])
         self.loss = iteration.loss and jax.jit(lambda x: iteration.loss(unravel(x)))
         if self.loss is not None:
@@ -107,15 +114,39 @@ class Judge:
 
 def peers_calls(judge: Judge, name: str) -> list[float]:
     own = {"SQUAREM": [peers.pyblps_squarem]} if name == "BLP" else {}
-    repairs = REPAIRS[: None if judge.iteration.is_multiplicative else 1]
 
     def fewest(runs: list[Callable[..., None]]) -> float:
         best = np.inf
-        for run, repair in itertools.product(runs, repairs):
+        for run, repair in itertools.product(runs, judge.repairs):
             best = min(best, judge.calls(run, repair, min(best, BUDGET)))
         return best
 
     return [fewest([*runs, *own.get(peer, [])]) for peer, runs in PEERS.items()]
+
+
+def timed_anderson(judge: Judge) -> Callable[[], Any] | None:
+    """The quickest run that solves the problem."""
+    runs, start = [], jnp.asarray(judge.start)
+    for window, repair in itertools.product(WINDOWS, judge.repairs):
+        calls = judge.calls(functools.partial(compiled_anderson.stepped, window), repair, BUDGET)
+        if calls < np.inf:
+            step = functools.partial(lambda repair, x: judge.step(repair(x)), repair)
+            solve = jax.jit(functools.partial(compiled_anderson.compiled, window, step))
+            runs.append(functools.partial(solve, start, jnp.int32(calls)))
+    return runs[np.argmin(best_times(runs, 0.03, 2))] if runs else None
+
+
+def warm_times(judge: Judge, calls: float) -> list[float]:
+    """Ours and Anderson's, in ms."""
+
+    @jax.jit
+    def ours(start: Any, calls: Any) -> Any:
+        options = {"tol": TOL, "max_steps": BUDGET, "max_evals": calls}
+        return ng.accelerate(judge.iteration.step, start, **options).params
+
+    runs = [functools.partial(ours, judge.iteration.start, jnp.int32(min(calls, BUDGET)))]
+    runs += filter(None, [timed_anderson(judge)])
+    return [*1e3 * best_times(runs, 0.1, 3), np.nan][:2]
 
 
 def row(name: str, make: Callable[[], Iteration]) -> list[Any]:
@@ -123,15 +154,18 @@ def row(name: str, make: Callable[[], Iteration]) -> list[Any]:
         judge = Judge(make())
         theirs, ours = peers_calls(judge, name), judge.ours(None)
         with_loss = judge.ours(judge.iteration.loss) if judge.loss else ""
-    return [name, *theirs, ours, with_loss, ours / min(theirs[-1], BUDGET), ours / min(theirs)]
+        ms, peers_ms = warm_times(judge, ours)
+    ratios = ours / min(theirs[-1], BUDGET), ours / min(theirs), ms / peers_ms
+    return [name, *theirs, ours, with_loss, ms, peers_ms, *ratios]
 
 
 def main(quick: bool, plots: bool) -> None:
     print_setting("dynamax", "pyblp")
-    header = [*PEERS, "`accelerate`", "with `loss`", "over Anderson", "over the best peer"]
+    counts = [*PEERS, "`accelerate`", "with `loss`", "ours, ms", "Anderson, ms"]
+    header = [*counts, "calls over Anderson", "over the best peer", "time over Anderson"]
+    summaries = {"geometric mean": geometric_mean, "median": np.nanmedian, "worst": np.nanmax}
     for title, iterations in (("not tuned on", UNSEEN), ("tuned on", ITERATIONS)):
         rows = [row(*item) for item in list(iterations.items())[:: 5 if quick else 1]]
-        ratios = np.array([row[-2:] for row in rows]).T
-        summaries = {"geometric mean": geometric_mean, "median": np.median, "worst": max}
-        rows += [[name, *[""] * 5, *map(summary, ratios)] for name, summary in summaries.items()]
+        ratios, blanks = np.array([row[-3:] for row in rows]).T, [""] * len(counts)
+        rows += [[name, *blanks, *map(summary, ratios)] for name, summary in summaries.items()]
         print_table([title, *header], rows)

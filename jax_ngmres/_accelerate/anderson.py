@@ -14,7 +14,14 @@ from jax import Array
 from jax_ngmres._accelerate import damping
 from jax_ngmres._accelerate.clock import Clock, within_reason
 from jax_ngmres._accelerate.damping import Bracket, Situation
-from jax_ngmres._accelerate.decision import Attempt, Decision, Next, amended, decided
+from jax_ngmres._accelerate.decision import (
+    Attempt,
+    Decision,
+    Next,
+    amended,
+    decided,
+    is_worth_solving,
+)
 from jax_ngmres._accelerate.pace import Pace
 from jax_ngmres._accelerate.positive import reflected_and_lifted, signs_of, still_grow
 from jax_ngmres._accelerate.stopping import Advice, Evidence
@@ -67,6 +74,7 @@ class Anderson(WholeSteps):
     apply: Apply
     window: int
     has_loss: bool
+    step_work: int  # see `cost`
     start_size: Array  # its largest entry. The iterates' own may be one that they blew up to
     # The first input of a user's step, which may need damping and may rely on positive entries.
     # It is kept since it is lost in the rounding of a huge first output. None for a CP sweep.
@@ -105,6 +113,7 @@ class Anderson(WholeSteps):
             new = damping.relaxed(layout, proposal.z, new, memory.pace.share)
             old_input = vec.select(work.is_first, self.start, old_input)
         trial = Trial.of(old, new, old_input, memory.momentum, proposal.horizon, self.start_size)
+        trial = computed_once(trial)
         decision, bracket = self._decide(objective, old, work, proposal, new, trial)
         lapse = within_reason(proposal.lapse, trial, layout.eps)
         pair_size = jnp.where(decision.remakes, 0, trial.pair_size)
@@ -149,6 +158,9 @@ class Anderson(WholeSteps):
     def _propose(self, layout: Layout, old: Point, work: Workspace) -> Proposal:
         window, _, positive, plan, pace = work.memory
         recombines = (plan == Next.RECOMBINE.value) | (plan == Next.RETRY.value)
+        recombines &= is_worth_solving(window.size, window.head, self.step_work) | (
+            plan == Next.RETRY.value
+        )
         weights, horizon = flow.extrapolation(
             window, work.target, pace.horizon, pace.farthest, recombines
         )

@@ -18,6 +18,7 @@ from jax_ngmres._accelerate.traced_step import Inputs
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point, Scales
 from jax_ngmres._runtime.closure import Closed
+from jax_ngmres._runtime.cost import work
 from jax_ngmres._runtime.loops import once_if
 from jax_ngmres._runtime.skeleton import split
 from jax_ngmres._solve import resume
@@ -66,18 +67,20 @@ def find_fixed_point(
     (program, captured), first = iteration.advance, lax.stop_gradient(layout.pack(params))
     evaluate, loss = functools.partial(traced_step.evaluate, program, layout), program.output[2]
     infinities = infinities_of(first)
-    stored, tol = lax.stop_gradient((stored, tol))
+    stored, tol, constants = lax.stop_gradient((stored, tol, captured))
     x = resume.starting_vector(finite_part(first, infinities), stored)
 
     def apply(x: Vector, carried: list[Array]) -> Point:
-        return evaluate(x, Inputs(carried, infinities, lax.stop_gradient(captured)))
+        return evaluate(x, Inputs(carried, infinities, constants))
 
     has_loss, value_dtype = loss is not None, layout.dtype if loss is None else loss.dtype
     objective = Objective(layout, layout.value_eps(value_dtype), Scales.blank(), params)
     objective = objective._replace(shown=lambda x: with_infinities(x, infinities))
     window = default_window(vec.size(x)) if stored is None else len(stored.memory.window.scales)
     size = vec.largest(x) if stored is None else stored.records.scales.size
-    method = Anderson(apply, iteration.window or window, has_loss, size, start=x)
+    method = Anderson(
+        apply, iteration.window or window, has_loss, work(program.jaxpr), size, start=x
+    )
     state = _first_state(iteration, objective, method, x, apply(x, carried), stored)
     lags = iteration.loss_is_of_input
     rule = SmallResidual(tol, has_loss and not lags)
@@ -144,12 +147,12 @@ def _first_state(
 
 def _stored(state: State) -> State:
     """The greatest error is cut to the mean speed on the way, from which the clock is set again."""
-    work, records = state.memory, state.records
-    speed = vec.largest(work.memory.momentum) / abs(work.clock.time)
+    memory, records = state.memory.memory, state.records
+    speed = vec.largest(memory.momentum) / abs(state.memory.clock.time)
     greatest = jnp.where(
         speed > 0, jnp.minimum(records.greatest_error, speed), records.greatest_error
     )
-    return state._replace(memory=work.memory, records=records._replace(greatest_error=greatest))
+    return state._replace(memory=memory, records=records._replace(greatest_error=greatest))
 
 
 def _best(run: Run, has_loss: bool) -> Point:

@@ -4,29 +4,25 @@ Small ones are factored in plain JAX. A call to LAPACK would keep XLA from makin
 whole solve, and a small fit would take several times as long.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_ngmres._runtime import varying
+from jax_ngmres._runtime.batches import without_batched_lapack
 from jax_ngmres._runtime.loops import rare_loop
 from jax_ngmres._trees.reductions import sums_of
 from jax_ngmres._trees.vector import inverse_or_zero
 
 _FEW_COLUMNS, _FEW_ENTRIES = 10, 4096
 _MOST_SWEEPS = 30
-# A batched call to LAPACK waits for a free thread, and hangs if CPU devices hold them all.
-_BATCHES_WAIT_FOR_THREADS = jax.__version_info__ < (0, 12)
 
 
 def upper_triangle(columns: Array) -> Array:
     """The R of QR, for a matrix or a batch of them."""
     if columns.ndim == 2 and len(columns) <= _FEW_COLUMNS + 1 and columns.size <= _FEW_ENTRIES:
         return _plain_triangle(columns)
-    if columns.ndim > 2 and jax.device_count() > 1 and _BATCHES_WAIT_FOR_THREADS:
-        plain = jnp.vectorize(_plain_triangle, signature="(n,m)->(n,n)")
-        return lax.platform_dependent(columns, cpu=plain, default=_library_triangle)
-    return _library_triangle(columns)
+    triangle = without_batched_lapack(_library_triangle, _plain_triangle)
+    return jnp.vectorize(triangle, signature="(n,m)->(n,n)")(columns)
 
 
 def _library_triangle(columns: Array) -> Array:
@@ -64,8 +60,16 @@ def svd(columns: Array) -> tuple[Array, Array, Array]:
     """Uᵀ, the singular values in any order, and Vᵀ, of a matrix that is not wide."""
     columns = jnp.where(jnp.isfinite(columns), columns, 0)  # LAPACK may not return from NaN
     if len(columns) > _FEW_COLUMNS:
-        left, values, right = jnp.linalg.svd(columns.T, full_matrices=False)
-        return left.T, values, right
+        return without_batched_lapack(_library_svd, _plain_svd)(columns)
+    return _plain_svd(columns)
+
+
+def _library_svd(columns: Array) -> tuple[Array, Array, Array]:
+    left, values, right = jnp.linalg.svd(columns.T, full_matrices=False)
+    return left.T, values, right
+
+
+def _plain_svd(columns: Array) -> tuple[Array, Array, Array]:
     size = jnp.max(abs(columns))
     scaled, right = _jacobi(columns * inverse_or_zero(size))
     values = jnp.sqrt(jnp.sum(scaled**2, axis=1))

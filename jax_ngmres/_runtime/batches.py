@@ -42,13 +42,9 @@ def _(size: int, is_batched: Any, condition: Array) -> tuple[Array, bool]:
     return ~condition, True
 
 
-def batched_lapack_may_hang() -> bool:
-    return _BATCHES_WAIT_FOR_THREADS and jax.device_count() > 1
-
-
 def without_batched_lapack(library: Callable[..., T], plain: Callable[..., T]) -> Callable[..., T]:
     """`library`, but `plain` for the lanes of a `vmap` where that would hang. No derivative."""
-    if not batched_lapack_may_hang():
+    if not _BATCHES_WAIT_FOR_THREADS or jax.device_count() == 1:
         return library
     single = custom_vmap(library)
 

@@ -10,8 +10,10 @@ _LEAST_WORK = 64  # for an equation, however small its operands
 _CALLBACKS = "pure_callback", "io_callback"
 
 
-def work(jaxpr: core.Jaxpr, of_callback: int = UNSEEN_WORK) -> int:
+def work(jaxpr: core.Jaxpr | None, of_callback: int = UNSEEN_WORK) -> int:
     """A loop of unknown length counts as one pass, and `UNSEEN_WORK` for the others."""
+    if jaxpr is None:  # under `jax.disable_jit`
+        return UNSEEN_WORK
 
     def of(eqn: Any) -> int:
         name, params = eqn.primitive.name, eqn.params

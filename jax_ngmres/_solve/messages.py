@@ -143,8 +143,9 @@ def _of_a_fixed_point(run: Circumstances) -> dict[Status, str]:
             "extrapolation. Check the data and the start."
         ),
         Status.DIVERGED: (
-            "The iterates ran away. `step` may have no fixed point, or only one that repels: for "
-            "`u - F(u)`, try the other sign of F."
+            "The iterates ran away, or drifted until rounding hid their residual. `step` may have "
+            "no fixed point in some direction, or only one that repels: for `u - F(u)`, try the "
+            "other sign of F."
         ),
     }
 

@@ -39,11 +39,14 @@ def by_elimination(matrix: Array, target: Array) -> tuple[Array, Array]:
 
     def eliminate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         k, rows, is_positive = carry
-        chosen = lax.argmax(jnp.where(index >= k, abs(rows[:, k]), -1), 0, jnp.int32)
-        pivot = rows[chosen] / rows[chosen, k]
-        is_positive ^= (chosen != k) ^ (rows[chosen, k] < 0)
-        rows = jnp.where(index[:, None] == chosen, rows[k], rows)
-        rows = jnp.where(index[:, None] == k, pivot, rows - rows[:, k, None] * pivot)
+        column = jnp.where(index == k, rows[:, :-1], 0).sum(axis=1, keepdims=True)
+        chosen = lax.argmax(jnp.where(index >= k, abs(column[:, 0]), -1), 0, jnp.int32)
+        is_chosen, is_kth = index[:, None] == chosen, index[:, None] == k
+        both = jnp.hstack([rows, column])
+        pivot, kth = (jnp.where(marked, both, 0).sum(axis=0) for marked in (is_chosen, is_kth))
+        is_positive ^= (chosen != k) ^ (pivot[-1] < 0)
+        both, pivot = jnp.where(is_chosen, kth, both), pivot[:-1] / pivot[-1]
+        rows = jnp.where(is_kth, pivot, both[:, :-1] - both[:, -1:] * pivot)
         return k + 1, rows, is_positive
 
     start = jnp.int32(0), jnp.column_stack([matrix, target]), jnp.ones_like(target[0], bool)

@@ -63,8 +63,12 @@ def write(rows: Rows, slot: Array, row: Vector) -> Rows:
 
 
 def write_if(wanted: Array, rows: Rows, slot: Array, row: Vector) -> Rows:
-    old = vec.each(lambda part: _rows_from(part, slot, 1)[0], rows)
-    return write(rows, slot, vec.select(wanted, row, old))
+    def put(old: Array, new: Array) -> Array:
+        beyond = jnp.where(wanted, slot, len(old))
+        axes = lax.ScatterDimensionNumbers(tuple(range(new.ndim)), (0,), (0,))
+        return lax.scatter(old, beyond[None], new, axes, unique_indices=True, mode="drop")
+
+    return vec.each(put, rows, row)
 
 
 def products(rows: Rows, x: Vector) -> Array:
@@ -137,9 +141,10 @@ def _rows_from(part: Array, first: Array | int, count: int) -> Array:
 
 def sums_back_to(line: Array, head: Array) -> Array:
     """For each slot, the sum of its entry and of all the newer ones."""
-    index = jnp.arange(len(line))
-    before = vec.matmul(jnp.tri(len(line) + 1, len(line), -1, line.dtype), line)
-    return before[head + 1] - before[:-1] + jnp.where(index > head, before[-1], 0)
+    is_this_lap = jnp.arange(len(line)) <= head
+    laps = jnp.stack([jnp.where(is_this_lap, line, 0), line])
+    this_lap, to_the_end = vec.matmul(laps, jnp.tri(len(line), dtype=line.dtype))
+    return jnp.where(is_this_lap, this_lap, to_the_end + this_lap[0])
 
 
 def following(head: Array, capacity: int) -> Array:

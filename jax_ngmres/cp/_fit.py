@@ -14,6 +14,7 @@ from jax_ngmres._minimize.entry import pose, solve
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point, Scales
 from jax_ngmres._runtime import varying
+from jax_ngmres._runtime.cost import work
 from jax_ngmres._runtime.loops import cond
 from jax_ngmres._runtime.settings import standard_promotion
 from jax_ngmres._runtime.skeleton import split
@@ -29,7 +30,7 @@ from jax_ngmres.cp._als import Sweep, sweep
 from jax_ngmres.cp._contractions import Factors
 from jax_ngmres.cp._inputs import Tensor
 from jax_ngmres.cp._stopping import SettledThenAtRest, SweepsAtRest
-from jax_ngmres.cp._variational import Posterior, variational_sweep
+from jax_ngmres.cp._variational import Learning, Posterior, variational_sweep
 from jax_ngmres.methods._classic import Classic
 from jax_ngmres.methods._method import Method
 from jax_ngmres.methods._stepper import Stepper
@@ -60,15 +61,6 @@ class Fit(NamedTuple):
     levelled: Array | None
 
 
-class _Learning(NamedTuple):
-    """A `Posterior`, and a leaf that is carried along."""
-
-    means: list[Array]
-    deviations: list[Array]
-    error: Array
-    is_settled: Array
-
-
 def fit(
     start: Factors, tensor: Tensor, plan: Plan, ridge: Array | None, tol: Any, options: Options
 ) -> Fit:
@@ -84,7 +76,9 @@ def fit(
     common = tol, True, share
     iterate = functools.partial(_iterated, tensor=tensor, plan=plan, tol=tol, options=options)
     if plan.learns_ridge:
-        params = _Learning(*Posterior.at(list(start)), jnp.bool_(False))
+        params = Learning(
+            *Posterior.at(list(start)), jnp.bool_(False), jnp.zeros(plan.rank, jnp.int32)
+        )
         learn = functools.partial(_learning_sweep, tensor, plan.nonnegative)
         return iterate(learn, params, lambda m: SettledThenAtRest(*common, method=m))
     advance = functools.partial(_plain_sweep, tensor, plan.nonnegative, ridge)
@@ -105,14 +99,22 @@ def _iterated(
     layout = Layout.of(params, packed=True)
     program, captured = traced_step.trace_step(advance, params, True)
     evaluate = functools.partial(traced_step.evaluate, program, layout)
+    constants = lax.stop_gradient(captured)
 
     def apply(x: vec.Vector, carried: list[Array]) -> Point:
-        return evaluate(x, traced_step.Inputs(carried, (), lax.stop_gradient(captured)))
+        return evaluate(x, traced_step.Inputs(carried, (), constants))
 
     size = vec.largest(lax.stop_gradient(params[0]))
     method: Stepper = Plain(apply, size)
     if plan.method == "accelerated":
-        method = Anderson(apply, _WINDOW, has_loss=True, start_size=size, start=None)
+        method = Anderson(
+            apply,
+            _WINDOW,
+            has_loss=True,
+            step_work=work(program.jaxpr),
+            start_size=size,
+            start=None,
+        )
     objective = Objective(layout, layout.eps, Scales.blank(), params)
     x = lax.stop_gradient(layout.pack(params))
     first = apply(x, split(layout.others(params))[0])
@@ -136,15 +138,16 @@ def _plain_sweep(
 
 
 @standard_promotion()
-def _learning_sweep(tensor: Tensor, nonnegative: bool, old: _Learning) -> tuple[_Learning, Array]:
+def _learning_sweep(tensor: Tensor, nonnegative: bool, old: Learning) -> tuple[Learning, Array]:
     # A temper counts each unknown that many times. Past half of the data, all would go to zero.
     observed = tensor.num_observed
     assert observed is not None
     affordable = observed / (2 * sum(factor.size for factor in old.means))
     temper = jnp.where(old.is_settled, jnp.clip(affordable, 1, _MOST_TEMPER), _FIRST_TEMPER)
-    new = variational_sweep(Posterior(*old[:3]), tensor, nonnegative, temper)
+    new = variational_sweep(Posterior(*old[:3]), tensor, nonnegative, temper, old.exempt_for > 0)
     squared = 2 * _misfit(tensor, new.of_means) + new.spread
-    params = _Learning(new.of_means.factors, new.deviations, jnp.sqrt(squared), old.is_settled)
+    carried = old.is_settled, jnp.maximum(old.exempt_for - 1, 0)
+    params = Learning(new.of_means.factors, new.deviations, jnp.sqrt(squared), *carried)
     most = math.log(jnp.finfo(squared.dtype).max) / 4
     return params, squared / 2 * jnp.exp(jnp.minimum(new.complexity, most))
 

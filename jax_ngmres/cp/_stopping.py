@@ -15,6 +15,7 @@ from jax_ngmres._solve.state import Records, Run, State
 from jax_ngmres._solve.status import PAUSED, RUNNING, Status
 from jax_ngmres._trees import vector as vec
 from jax_ngmres.cp._contractions import gram_product
+from jax_ngmres.cp._variational import Learning, Posterior, with_crushed_revived
 from jax_ngmres.methods._stepper import Step, Stepper
 
 _WARM_UP = 10  # plain sweeps. The first choose the basin, and extrapolating them gains nothing
@@ -23,6 +24,7 @@ _LARGE, _GROWTH = 4, 1.5  # of a weight: only one that others cancel can be abov
 _LEAST_GAIN = 1e-5  # of the squared error, while a large weight grows by that factor
 _SETTLED = 1e-3  # the residual, as a share of the error
 _LONGEST_SETTLING = 200  # attempts
+_EXEMPT = 30  # sweeps, in which a revived component has no ridge
 
 
 class Marks(NamedTuple):
@@ -97,10 +99,10 @@ class SweepsAtRest(SmallResidual):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SettledThenAtRest(SweepsAtRest):
-    """For the variational sweep, whose one carried leaf says whether the fit has settled.
+    """For the variational sweep, whose first carried leaf says whether the fit has settled.
 
     Until then the error is misfit and not noise, and a full ridge would crush the weak components.
-    An exact fit ends before that.
+    An exact fit ends before that. Those that were crushed even so get a second chance.
     """
 
     method: Stepper
@@ -121,7 +123,12 @@ class SettledThenAtRest(SweepsAtRest):
         def settle(run: Run) -> Run:
             # The loss is now another. From the highest value, the next plain step cannot raise it.
             top = jnp.full_like(point.value, jnp.finfo(point.value.dtype).max / 4)
-            anew, zero = point._replace(aux=[jnp.ones_like(point.aux[0])], value=top), jnp.int32(0)
+            layout, zero = objective.layout, jnp.int32(0)
+            posterior, is_new = with_crushed_revived(Posterior(*layout.unpack(point.x)[:3]))
+            carried = [jnp.ones_like(point.aux[0]), jnp.int32(_EXEMPT) * is_new]
+            anew = point._replace(
+                x=layout.pack(Learning(*posterior, *carried)), aux=carried, value=top
+            )
             records = run.state.records._replace(least_value=top, idle_for=zero, attempts=zero)
             state = State(anew, None, self.method._init(objective, anew), records)
             memo = self.first_memo(objective, anew)

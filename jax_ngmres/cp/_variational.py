@@ -17,8 +17,10 @@ from jax import Array
 
 from jax_ngmres.cp._als import Sweep, balancing, explained, improved, last_gain
 from jax_ngmres.cp._inputs import Tensor
+from jax_ngmres.cp._starts import revived
 
 _LEAST_POWER = 0.1  # of a usual column's, added to each prior so that none collapses
+_CRUSHED = 0.01  # a weight, as a share of the error
 
 
 class Posterior(NamedTuple):
@@ -33,6 +35,16 @@ class Posterior(NamedTuple):
         return cls(factors, deviations, jnp.sum(deviations[0]))
 
 
+class Learning(NamedTuple):
+    """A `Posterior`, and two leaves that are carried along."""
+
+    means: list[Array]
+    deviations: list[Array]
+    error: Array
+    is_settled: Array
+    exempt_for: Array  # for each component, the sweeps that it has left to find its place
+
+
 class VariationalSweep(NamedTuple):
     of_means: Sweep
     deviations: list[Array]
@@ -41,17 +53,20 @@ class VariationalSweep(NamedTuple):
 
 
 def variational_sweep(
-    old: Posterior, tensor: Tensor, nonnegative: bool, temper: Array
+    old: Posterior, tensor: Tensor, nonnegative: bool, temper: Array, is_exempt: Array
 ) -> VariationalSweep:
-    """Lowers the loss, which is the negative evidence bound at the best noise, exponentiated."""
+    """Lowers the loss, which is the negative evidence bound at the best noise, exponentiated.
+
+    A component that `is_exempt` is solved by plain ALS.
+    """
     observed = tensor.num_observed
     assert observed is not None
     factors, variances = list(old.means), [deviation**2 for deviation in old.deviations]
     count, limits = jnp.maximum(observed, 1), jnp.finfo(old.error.dtype)
-    rank, noise = factors[0].shape[1], temper * old.error**2 / count
+    rank, noise = factors[0].shape[1], jnp.where(is_exempt, 0, temper * old.error**2 / count)
     least = _LEAST_POWER * (float(math.prod(tensor.shape)) / count / rank) ** (1 / len(factors))
     contract, gram_of, total_of = tensor.contractor(), tensor.row_grams(), tensor.counter()
-    identity, first_order = jnp.eye(rank, dtype=factors[0].dtype), 0 * noise
+    identity, first_order = jnp.eye(rank, dtype=factors[0].dtype), 0 * old.error
     for mode, before in enumerate(factors):
         target, gram = contract([factor.conj() for factor in factors], mode), gram_of(factors, mode)
         moments = [abs(f) ** 2 + v for f, v in zip(factors, variances, strict=True)]
@@ -79,6 +94,18 @@ def variational_sweep(
     )
     deviations = list(map(jnp.sqrt, variances))
     return VariationalSweep(Sweep(factors, *fit), deviations, spread, temper * divergence / count)
+
+
+def with_crushed_revived(old: Posterior) -> tuple[Posterior, Array]:
+    """Fresh columns for the components that the ridge has taken to zero, and which those are.
+
+    Zero attracts under any ridge. So a component that was crushed while the error was still large
+    would stay so, even if it is all that the fit now lacks.
+    """
+    norms = jnp.stack([jnp.linalg.norm(mean, axis=0) for mean in old.means])
+    is_crushed = jnp.prod(norms, axis=0) < _CRUSHED * old.error
+    means, deviations = ([jnp.where(is_crushed, 0, part) for part in parts] for parts in old[:2])
+    return Posterior(revived(means), deviations, old.error), is_crushed
 
 
 def _prior(moments: Array, least: Array) -> Array:

@@ -397,3 +397,29 @@ def test_a_sparse_tensor_is_fitted_on_its_own_device():
     device = jax.devices()[2]
     tensor = jax.device_put(BCOO.fromdense(jnp.ones((2, 3, 4))), device)
     assert ng.cp.decompose(tensor, 1, max_steps=1).weights.devices() == {device}
+
+
+def _layer(x):
+    weights = np.random.default_rng(0).normal(size=(100, 100))
+    weights = 0.98 * (weights + weights.T) / np.linalg.norm(weights + weights.T, 2)
+    result = ng.accelerate(lambda z: weights @ z + x, jnp.zeros(100))
+    return result, np.linalg.inv(np.eye(100) - weights) @ x
+
+
+def _regression(x):
+    matrix = np.random.default_rng(0).normal(size=(200, 20))
+    y = jnp.tile(x, 2)
+    result = ng.least_squares(lambda p: matrix @ jnp.sinh(p) - y, jnp.zeros(20))
+    return result, jnp.arcsinh(np.linalg.pinv(matrix) @ y)
+
+
+@pytest.mark.parametrize(
+    ("shard", "solve"),
+    [(AxisType.Auto, _layer), (AxisType.Explicit, _layer), (AxisType.Auto, _regression)],
+    indirect=["shard"],
+)
+def test_many_sharded_lanes_do_not_hang_in_lapack(shard, solve):
+    lanes = shard(np.random.default_rng(1).normal(size=(256, 100)), "d")
+    results, expected = jax.jit(jax.vmap(solve))(lanes)
+    assert np.all(results.success)
+    np.testing.assert_allclose(results.params, expected, atol=1e-6)

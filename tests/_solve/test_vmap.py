@@ -75,3 +75,14 @@ def test_lanes_may_share_a_loss_through_a_collective():
         return ng.minimize(loss, jnp.zeros(2), tol=1e-4).params
 
     np.testing.assert_allclose(jax.vmap(solve, axis_name="lanes")(jnp.arange(3.0)), 1, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_lane_that_ends_early_keeps_its_window_while_the_others_go_on(x64):
+    matrix = np.diag(np.linspace(0.5, 0.99, 30))
+
+    def solve(steps):
+        return ng.accelerate(lambda x: matrix @ x - 1, jnp.zeros(30), max_steps=steps).state
+
+    first = jax.tree.map(lambda leaf: leaf[0], jax.vmap(solve)(jnp.array([5, 25])))
+    chex.assert_trees_all_close(first, solve(5), rtol=1e-6, atol=1e-9)

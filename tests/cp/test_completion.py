@@ -43,9 +43,10 @@ def test_spectra_with_a_triangle_hidden(nonnegative, x64):
         data = truth + 0.01 * rng.normal(size=truth.shape)
         fit = decompose(data, 3, mask=seen, nonnegative=nonnegative)
         assert fit.success
-        ratios.append(
-            error(fit.to_tensor(), truth, seen) / error(tensorlys(data, seen), truth, seen)
-        )
+        theirs = error(tensorlys(data, seen), truth, seen)
+        ratios.append(error(fit.to_tensor(), truth, seen) / theirs)
+        ridged = decompose(data, 3, mask=seen, nonnegative=nonnegative, ridge=1e-3)
+        assert error(ridged.to_tensor(), truth, seen) < theirs / 2  # as the guide advises
     assert np.median(ratios) < 1.5
 
 
@@ -57,3 +58,16 @@ def test_an_exact_sparse_tensor_of_blocks_is_a_success(dtype):
     fits = [decompose(tensor, 5, init="random", key=key, max_steps=150) for key in range(4)]
     exact = [fit for fit in fits if fit.error < 0.01]
     assert exact and all(fit.success for fit in exact)
+
+
+def test_a_weak_component_of_an_exact_tensor_is_not_crushed(x64):
+    found = []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        factors = rng.normal(size=(3, 15, 2))
+        factors /= np.linalg.norm(factors, axis=1, keepdims=True)
+        tensor = np.einsum("r,ir,jr,kr->ijk", [1, 1e-3], *factors)
+        fit = decompose(tensor, 2, mask=rng.random(tensor.shape) > 0.6)
+        assert fit.success and fit.weights[1] > 1e-4
+        found.append(np.allclose(fit.weights, [1, 1e-3], rtol=1e-4))
+    assert sum(found) >= 18  # about one draw in 30 ends in another local minimum
