@@ -37,6 +37,7 @@ nav:
       - cp.md
       - optax.md
       - differentiation.md
+      - equilibrium.md
       - recipes.md
       - checkpoints.md
       - scale.md

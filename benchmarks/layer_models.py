@@ -64,7 +64,7 @@ def _cross_entropy(w: Array, features: Array, labels: Array) -> Array:
 
 
 class Ridge(NamedTuple):
-    """Logistic regression with a ridge for each weight, and the held-out loss's gradient in those."""
+    """Logistic regression with a ridge per weight, and the held-out loss's gradient in them."""
 
     log_ridges: Any
     training: Any
@@ -120,7 +120,7 @@ def training(solve: Solver, tol: float, steps: int) -> Callable[[], Array]:
     pixels, digits = load_digits(return_X_y=True)
     pixels, digits = jnp.float32(pixels / 16), jnp.asarray(digits)
     graph, first = nnx.split(Equilibrium(solve, nnx.Rngs(0)))
-    optimizer, batches = optax.adam(1e-2), np.random.default_rng(0).integers(1500, size=(steps, 64))
+    optimizer, batches = optax.adam(3e-3), np.random.default_rng(0).integers(1500, size=(steps, 64))
 
     def loss(params: Any, batch: Array) -> Array:
         logits = nnx.merge(graph, params)(pixels[batch], tol)

@@ -41,8 +41,9 @@ class Relative(NamedTuple):
             return vec.each(lambda v, x: v / (abs(x) + floor), v, new.x)
 
         growth = vec.each(lambda x, d: (abs(x) > 2 * abs(x - d) + floor) * floor, new.x, travel)
-        largest = vec.largests(shares(new.residual), shares(vec.subtract(new.x, old.x)), growth)
-        return cls(*largest[:2], has_grown=largest[2] > 0)
+        vectors = shares(new.residual), shares(vec.subtract(new.x, old.x)), growth
+        residual, move, grown = vec.largests(*vectors)
+        return cls(residual, move, has_grown=grown > 0)
 
 
 class Trial(NamedTuple):
@@ -97,16 +98,21 @@ class Trial(NamedTuple):
         old_slope, new_slope, overlap, alignment, *squares = vec.sums(
             *(vec.multiply(a, b) for a, b in (*pairs, *zip(scaled, scaled, strict=True)))
         )
-        *norms, change_norm = jnp.unstack(units * jnp.sqrt(jnp.stack(squares)))
+        norms = jnp.unstack(units * jnp.sqrt(jnp.stack(squares)))
+        old_residual, new_residual, jump_norm, misfit_norm, distance, change_norm = norms
         old_unit, new_unit, *_, change_unit = jnp.unstack(units)
         return cls(
-            jnp.isfinite(norms[1]) & jnp.isfinite(new.value),
-            new.value - old.value,
-            *norms,
-            response=change_norm / norms[0],
+            is_finite=jnp.isfinite(new_residual) & jnp.isfinite(new.value),
+            rise=new.value - old.value,
+            old_residual=old_residual,
+            new_residual=new_residual,
+            jump=jump_norm,
+            misfit=misfit_norm,
+            distance=distance,
+            response=change_norm / old_residual,
             response_along=change_unit / old_unit * abs(overlap) / squares[0],
             speed=(old_unit * old_slope + new_unit * new_slope) * lax.rsqrt(4 * squares[2]),
-            turns=~(2 * alignment * abs(alignment) > squares[0] * squares[1] / 2),
+            turns=~(alignment > jnp.sqrt(squares[0] * squares[1]) / 2),
             largest=largest,
             relative=Relative.of(old, new, travel, jnp.maximum(size, largest.new_output)),
         )

@@ -16,7 +16,7 @@ from jax_ngmres._runtime import varying
 
 T = TypeVar("T")
 
-# Before jax 0.12 a batched call to LAPACK waits for a free thread, and CPU devices may hold them all.
+# Before jax 0.12 a batched call to LAPACK waits for a thread, and CPU devices may hold them all.
 _BATCHES_WAIT_FOR_THREADS = jax.__version_info__ < (0, 12)
 
 
