@@ -12,7 +12,7 @@ from jax_ngmres._accelerate.trial import Trial
 from jax_ngmres._trees import vector as vec
 
 _WORK_FOR_EACH_ENTRY = 100  # of the small system: what factoring it costs, in the units of `cost`
-_LONG_WINDOWS = 25, 50  # pairs, for one plain step and for two. With more, counts rise by a fifth
+_LONG_WINDOWS = 32, 50  # pairs, for one plain step and for two. With more, counts rise by a fifth
 
 
 class Next(enum.IntEnum):

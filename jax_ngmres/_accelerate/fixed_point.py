@@ -93,8 +93,8 @@ def find_fixed_point(
         wanted = ~run.met_tolerance & state.point.finite & (num_evals < options.max_evals)
         value = once_if(wanted, lambda _: apply(answer.x, answer.aux).value, answer.value)
         answer, num_evals = answer._replace(value=value), num_evals + wanted
-    inputs, sizes = Inputs(answer.aux, infinities, captured), vec.each(jnp.abs, answer.x)
-    solved = Solved.of(run, sizes, tol, options)._replace(answer=answer)
+    inputs = Inputs(answer.aux, infinities, captured)
+    solved = Solved.of(run, tol, options)._replace(answer=answer)
     answer = with_implicit_derivatives(evaluate, inputs, solved, minimum=False)
     return FixedPointResult(
         params=layout.unpack(objective.shown(answer.x), skeleton.fill(answer.aux)),

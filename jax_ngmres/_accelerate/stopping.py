@@ -43,13 +43,10 @@ class Evidence(NamedTuple):
 
     @classmethod
     def of(cls, trial: Trial, accepted: Array, can_prove: Array) -> "Evidence":
-        """For a method that neither damps nor extrapolates."""
-        relative, one = (
-            jnp.where(accepted, trial.relative.residual, jnp.inf),
-            jnp.ones_like(trial.jump),
-        )
-        has_grown = accepted & trial.relative.has_grown
-        return cls(relative, can_prove, trial.turns, has_grown, jnp.bool_(False), one, one)
+        """For a method with no damping and no clock."""
+        relative = jnp.where(accepted, trial.relative.residual, jnp.inf)
+        has_grown, one = accepted & trial.relative.has_grown, jnp.ones_like(relative)
+        return cls(relative, can_prove, trial.turns, has_grown, jnp.bool_(False), one, 0 * one)
 
     def may_drift(self, relative: Array | float, eps: float) -> Array:
         """Whether a residual of this size, and its rounding error, could account for x."""

@@ -97,7 +97,7 @@ def solve(
     condition = functools.partial(_newton_step if subject == "root" else _gradient, *programs)
     captured = residuals.captured(), cost.scale
     units = vec.inverse_or_zero(run.state.memory.units)
-    solved = Solved.of(run, (jnp.where(units > 0, units, 1),), solver.tol, options)
+    solved = Solved.of(run, solver.tol, options, (jnp.where(units > 0, units, 1),))
     if box is None:
         answer = with_implicit_derivatives(condition, captured, solved, minimum=subject != "root")
     else:

@@ -182,7 +182,7 @@ def solve(problem: Posed, tol: jax.Array | None, options: Options, stored: State
     diagonal = method._diagonal(run.state.memory, x)
     units = vec.each(jnp.ones_like, x) if diagonal is None else vec.each(jnp.sqrt, diagonal)
     at = functools.partial(evaluate, loss.program, layout)
-    solved = Solved.of(run, units, tol, options)
+    solved = Solved.of(run, tol, options, units)
     if box is None:
         answer = with_implicit_derivatives(at, loss.captured, solved, minimum=True)
     else:

@@ -33,12 +33,14 @@ class Solved(NamedTuple):
 
     answer: Point
     converged: Array
-    units: Vector  # what it has learned of each entry's scale
+    units: Vector | None  # what the search for a minimum has learned of each entry's scale
     tol: Array | None
     budget: Array | None  # of products, for an approximate derivative
 
     @classmethod
-    def of(cls, run: Run, units: Vector, tol: Array | None, options: Options) -> "Solved":
+    def of(
+        cls, run: Run, tol: Array | None, options: Options, units: Vector | None = None
+    ) -> "Solved":
         budget = None
         if options.derivatives == "approximate":  # `max_steps` does not count the first call
             budget = 1 + jnp.minimum(options.max_steps, options.max_evals - 1)
@@ -91,15 +93,17 @@ def _solution_jvp(
 ) -> tuple[Point, Point]:
     point = _solution(evaluate, minimum, *primals)  # so that higher derivatives see x move
     solved, constants = lax.stop_gradient(primals)
-    _, response = jax.jvp(
-        lambda x: evaluate(x, constants).grad, (solved.answer.x,), (irregular(_sizes(solved)),)
-    )
+    at_root = solved.answer.x
+    sizes = vec.each(jnp.abs, at_root)
+    response = jax.jvp(lambda x: evaluate(x, constants).grad, (at_root,), (irregular(sizes),))[1]
     is_sound = _is_root(solved, response) if solved.budget is None else solved.answer.finite
     accuracy = jnp.zeros_like(point.error)
     if solved.tol is not None:
         accuracy = (solved.tol / vec.largest(response)).astype(accuracy.dtype)
 
-    leaves, tree = jax.tree.flatten((primals[1], point.x, solved.units, response))
+    leaves, tree = jax.tree.flatten(
+        (primals[1], point.x, solved.units if minimum else sizes, response)
+    )
     leaves, in_use = with_stand_ins(is_sound, leaves)
     captured, x, units, response = jax.tree.unflatten(tree, leaves)
     given = {i: t for i, t in enumerate(tangents[1]) if not isinstance(t, SymbolicZero)}
@@ -121,10 +125,6 @@ def _solution_jvp(
     found = (total.x, partial.value, total.aux) if minimum else (dx, total.value, total.aux)
     dx, value, aux = _spoilt_unless(is_sound, found, list(given.values()))
     return point, zero_from_primal(point)._replace(x=dx, value=value, aux=aux)
-
-
-def _sizes(solved: Solved) -> Vector:
-    return vec.each(jnp.abs, solved.answer.x)
 
 
 def _is_root(solved: Solved, response: Vector) -> Array:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_ngmres._runtime import varying
 from jax_ngmres._runtime.batches import most_of_any_lane
 from jax_ngmres._runtime.loops import rare_loop
 from jax_ngmres._solve import equilibration
@@ -35,7 +36,7 @@ class System(NamedTuple):
     matrix: Linear
     is_symmetric: bool
     units: Vector  # a first idea of each entry's
-    response: Vector  # the matrix times the units, with irregular signs
+    response: Vector  # if it is not symmetric, its product with the units under irregular signs
 
 
 class _Scaled(NamedTuple):
@@ -69,6 +70,10 @@ def solve(system: System, target: Vector, accuracy: Array, budget: Array | None)
         units, norm = equilibration.by_size(system.units, system.response)
         left, live = vec.each(jnp.reciprocal, units), vec.each(jnp.ones_like, units)
     goal = Goal(accuracy, eps * norm, jnp.int32(MOST_PRODUCTS) if budget is None else budget)
+    # In `shard_map` JAX gives all that the solve closes over the type of its target.
+    goal, finest, left, units, live = varying.along(
+        varying.axes_of(target), (goal, finest, left, units, live)
+    )
     # Conjugate gradients that are cut short may not have lowered the residual at all.
     attempt = _symmetric if system.is_symmetric and budget is None else _general
 

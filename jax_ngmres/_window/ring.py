@@ -142,8 +142,8 @@ def _rows_from(part: Array, first: Array | int, count: int) -> Array:
 def sums_back_to(line: Array, head: Array) -> Array:
     """For each slot, the sum of its entry and of all the newer ones."""
     is_this_lap = jnp.arange(len(line)) <= head
-    laps = jnp.stack([jnp.where(is_this_lap, line, 0), line])
-    this_lap, to_the_end = vec.matmul(laps, jnp.tri(len(line), dtype=line.dtype))
+    onwards = jnp.tri(len(line), dtype=line.dtype).T
+    this_lap, to_the_end = (vec.matmul(onwards, v) for v in (jnp.where(is_this_lap, line, 0), line))
     return jnp.where(is_this_lap, this_lap, to_the_end + this_lap[0])
 
 

@@ -121,8 +121,7 @@ def _iterated(
     state = steps.start(objective, method, first._replace(x=vec.select(first.finite, first.x, x)))
     run = steps.solve_by_steps(objective, method, rule_for(method), state, options, loop=LOOP)
 
-    inputs, sizes = traced_step.Inputs(run.answer.aux, (), captured), vec.each(abs, run.answer.x)
-    solved = Solved.of(run, sizes, tol, options)
+    inputs, solved = traced_step.Inputs(run.answer.aux, (), captured), Solved.of(run, tol, options)
     answer = with_implicit_derivatives(evaluate, inputs, solved, minimum=False)
     counts = run.status, run.num_steps, run.num_evals
     return Fit(layout.unpack(answer.x)[0], answer.value, *counts, run.history, run.levelled)

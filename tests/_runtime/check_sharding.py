@@ -423,3 +423,14 @@ def test_many_sharded_lanes_do_not_hang_in_lapack(shard, solve):
     results, expected = jax.jit(jax.vmap(solve))(lanes)
     assert np.all(results.success)
     np.testing.assert_allclose(results.params, expected, atol=1e-6)
+
+
+def test_shard_map_with_a_derivative_in_weights_that_the_shards_share():
+    def total(rate):
+        def solve(c):
+            return ng.accelerate(lambda x: rate * jnp.sin(x) + c, jnp.zeros(3)).params
+
+        return mapped(solve, PartitionSpec("d"))(CENTRES).sum()
+
+    expected = (total(np.float64(0.5 + 1e-4)) - total(np.float64(0.5 - 1e-4))) / 2e-4
+    np.testing.assert_allclose(jax.grad(total)(np.float64(0.5)), expected, rtol=1e-5)

@@ -24,6 +24,8 @@ SAMPLES = {
     for folder in FORMATS
     for path in sorted(folder.glob("defaults/*.msgpack"))
 }
+# A later Fused trusts other pairs, and `accelerate` puts plain steps between its long solves.
+TAKE_OTHER_STEPS = "fused", "fused_aux", "ngmres", "accelerate"
 every_format = pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
 
 
@@ -35,7 +37,7 @@ def assert_whole_and_continues(run, restored, stored, name, atol=2e-4, is_old_ac
     chex.assert_trees_all_equal([found[path] for path in saved], list(saved.values()))
     if is_old_accelerate:
         assert_the_window_serves(*restored)
-    elif name in ("fused", "fused_aux", "ngmres"):  # a later Fused trusts other pairs
+    elif name in TAKE_OTHER_STEPS:
         with_window, without = run(3, *restored)[0], run(3, restored[0])[0]
         assert error(with_window) < error(without) < error(restored[0])
         assert error(run(100, *restored)[0]) < 1e-2
@@ -90,7 +92,7 @@ def test_a_default_state_from_flax_pickle_and_orbax(path, tmp_path):
             chex.assert_trees_all_equal_structs(restored, blank)
         # Classic's default step differences the gradient over 1e-4, which leaves 1e4 eps. So does
         # the long window of `accelerate`: a few ulps in it move these three steps by 1e-3.
-        is_touchy = name in ("classic", "ngmres_classic", "accelerate", "accelerate_loss")
+        is_touchy = name in ("classic", "ngmres_classic", "accelerate_loss")
         atol = 3e-3 if is_touchy else 2e-4
         assert_whole_and_continues(run, restored, stored, name, atol, is_old_accelerate)
 
