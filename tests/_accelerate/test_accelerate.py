@@ -94,6 +94,7 @@ def test_a_linear_iteration_without_a_loss(dtype):
     np.testing.assert_allclose(result.params, i * (41 - i) / 2, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_conserved_sum_stays_conserved(x64):
     chain = np.diag(np.full(29, 0.3), 1) + np.diag(np.full(29, 0.2), -1)
     chain += np.diag(1 - chain.sum(0))
@@ -129,6 +130,7 @@ def test_degenerate_maps(dtype, tol):
     assert not seen
 
 
+@pytest.mark.slow
 def test_a_drift_downhill_is_no_success(dtype):
     assert not ng.accelerate(lambda x: x + 1, jnp.zeros(2), loss=lambda x: -x.sum()).success
 
@@ -166,6 +168,7 @@ def test_em_gives_valid_parameters_at_every_budget(dtype):
     assert np.diff(values).max() <= 30 * np.finfo(dtype).eps
 
 
+@pytest.mark.slow
 def test_em_that_is_fast_already_is_not_slowed(x64):
     counts = np.arange(60)
     step, loss = poisson_mixture(400 * poisson.pmf(counts, 2) + 600 * poisson.pmf(counts, 30))
@@ -175,6 +178,7 @@ def test_em_that_is_fast_already_is_not_slowed(x64):
     assert result.num_evals <= plain(step, start, tol=1e-8)[1] + 3
 
 
+@pytest.mark.slow
 def test_a_projection_that_pins_all_but_one_coordinate(dtype):
     target = np.array([-1, -2, 0.5, 3, 4])
     result = ng.accelerate(lambda x: jnp.clip(x - 0.01 * (x - target), 0, 1), jnp.full(5, 0.2))

@@ -13,6 +13,7 @@ def run(*arguments):
     return subprocess.run(command, capture_output=True, text=True, check=True).stdout
 
 
+@pytest.mark.slow
 def test_without_arguments_it_compares_three_methods():
     rows = [line.split() for line in run().splitlines()[3:]]
     assert [row[0] for row in rows] == ["fused", "classic-sd", "classic-sdls"]

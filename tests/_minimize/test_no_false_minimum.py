@@ -140,6 +140,7 @@ def bell(p):
     return jnp.exp(-((p * b) ** 2)) - jnp.exp(-((0.7 * b) ** 2))
 
 
+@pytest.mark.slow
 def test_a_start_with_no_gradient_is_said_to_be_one():
     result = ng.minimize(lambda p: jnp.sum(bell(p) ** 2), 0.0)
     assert "exactly zero at the start" in result.message and "maximum" in result.message

@@ -145,6 +145,7 @@ def model_loss(model):
     return jnp.mean(jnp.log(jnp.cosh(jax.vmap(model)(X) - Y)))
 
 
+@pytest.mark.slow
 def test_flax_nnx(kind):
     model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, TRANSFORMS[kind](), wrt=nnx.Param)

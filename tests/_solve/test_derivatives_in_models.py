@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import Spy, slow_except, status
+from helpers import Spy, status
 from scipy.sparse.linalg import gmres
 
 import jax_ngmres as ng
@@ -23,7 +23,8 @@ RECIPROCALS = {
 }
 
 
-@pytest.mark.parametrize("solve", slow_except(["minimize"], RECIPROCALS))
+@pytest.mark.slow
+@pytest.mark.parametrize("solve", RECIPROCALS.values(), ids=RECIPROCALS)
 def test_a_failed_lane_spoils_the_gradient_only_if_it_is_used(solve):
     @jax.jit
     @jax.grad

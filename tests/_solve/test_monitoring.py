@@ -42,6 +42,7 @@ def test_step_length_is_the_distance_moved_by_steepest_descent():
     np.testing.assert_allclose(result.history.step_length[1:], distances, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_callback_can_stop_the_run_bare_or_inside_jit():
     def solve(x):
         def stop(progress):
