@@ -31,6 +31,7 @@ TOL, ACCURACY = 1e-5, 1e-4
 PEERS_TOLS = 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7
 WIDTHS, UNKNOWNS = (32, 64, 256, 1024), (20, 100, 500)
 TRAINING_STEPS = 300
+BREAKDOWNS = jax.errors.JaxRuntimeError, ValueError  # of a peer's Krylov solver, which is left out
 
 
 def ours(solver: Any, **options: Any) -> Solver:
@@ -98,7 +99,7 @@ def row(title: str, model: Any, solve: Solver, peers: dict[str, Solver]) -> list
     field = {"ours": entrant(model, exact, solve, [TOL], 0)}
     goal = max(field["ours"].error, ACCURACY)
     for name, peer in peers.items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):  # its Krylov solver broke down
+        with contextlib.suppress(*BREAKDOWNS):
             field[name] = entrant(model, exact, peer, PEERS_TOLS, goal)
     ms = dict(zip(field, 1e3 * best_times([e.run for e in field.values()], 0.1, 3), strict=True))
     goal = max(goal, field["default"].error)
@@ -110,14 +111,14 @@ def row(title: str, model: Any, solve: Solver, peers: dict[str, Solver]) -> list
 
 def training_rows() -> list[list[Any]]:
     cut_short = functools.partial(ours, ng.accelerate, max_steps=30, derivatives="approximate")
-    solvers = {"ours, as in the guide": cut_short(window=5), "ours, default window": cut_short()}
+    mine = {"ours, as in the guide": cut_short(window=5), "ours, default window": cut_short()}
     peers = plain_iterations(30, 1e-3)
     del peers["default"]  # it would factor the Jacobian of the whole batch, as one matrix
-    solvers |= {f"optimistix, {name}": solve for name, solve in peers.items()}
+    solvers = mine | {f"optimistix, {name}": solve for name, solve in peers.items()}
     runs = {}
     for name, solve in solvers.items():
         run = training(solve, 1e-3, TRAINING_STEPS)
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
+        with contextlib.suppress(*BREAKDOWNS * (name not in mine)):
             runs[name] = run, float(run())
     seconds = best_times([run for run, _ in runs.values()], 0.1, 3)
     return [
