@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 _SHORT = range(33, 4096)  # fewer entries make one kernel anyway, and more go to a library
+_MOST_FOR_JOINT_MAXIMA = 1024  # entries; beyond, a vectorised kernel for each is quicker
 
 
 def is_short(array: Array) -> bool:
@@ -35,7 +36,7 @@ def sums_of(arrays: Sequence[Array], axes: Sequence[int] | None = None) -> Seque
 def largests_of(arrays: Sequence[Array]) -> Sequence[Array]:
     """`largest_of` for each, in one kernel as `sums_of` is."""
     first = arrays[0]
-    if first.size >= _SHORT.stop or jax.device_count() > 1:
+    if first.size > _MOST_FOR_JOINT_MAXIMA or jax.device_count() > 1:
         return list(map(largest_of, arrays))
     zeros, sizes = (first.dtype.type(0),) * len(arrays), tuple(map(lax.abs, arrays))
     return lax.reduce(sizes, zeros, lambda a, b: tuple(map(lax.max, a, b)), range(first.ndim))
