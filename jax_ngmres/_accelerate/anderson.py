@@ -157,10 +157,8 @@ class Anderson(WholeSteps):
 
     def _propose(self, layout: Layout, old: Point, work: Workspace) -> Proposal:
         window, _, positive, plan, pace = work.memory
-        recombines = (plan == Next.RECOMBINE.value) | (plan == Next.RETRY.value)
-        recombines &= is_worth_solving(window.size, window.head, self.step_work) | (
-            plan == Next.RETRY.value
-        )
+        is_due = is_worth_solving(window.size, window.head, self.step_work)
+        recombines = ((plan == Next.RECOMBINE.value) & is_due) | (plan == Next.RETRY.value)
         weights, horizon = flow.extrapolation(
             window, work.target, pace.horizon, pace.farthest, recombines
         )
