@@ -22,8 +22,9 @@ from jax_ngmres._runtime.cost import work
 from jax_ngmres._runtime.loops import once_if
 from jax_ngmres._runtime.skeleton import split
 from jax_ngmres._solve import resume
-from jax_ngmres._solve.derivatives import Solved, with_implicit_derivatives
+from jax_ngmres._solve.derivatives import Condition, Solved, with_implicit_derivatives
 from jax_ngmres._solve.driver import Options
+from jax_ngmres._solve.linear import Matrix
 from jax_ngmres._solve.result import Asked, Result
 from jax_ngmres._solve.state import Run, State
 from jax_ngmres._solve.status import Status
@@ -95,7 +96,7 @@ def find_fixed_point(
         answer, num_evals = answer._replace(value=value), num_evals + wanted
     inputs = Inputs(answer.aux, infinities, captured)
     solved = Solved.of(run, tol, options)._replace(answer=answer)
-    answer = with_implicit_derivatives(evaluate, inputs, solved, minimum=False)
+    answer = with_implicit_derivatives(Condition(evaluate, inputs, Matrix.GENERAL), solved)
     return FixedPointResult(
         params=layout.unpack(objective.shown(answer.x), skeleton.fill(answer.aux)),
         value=answer.value.astype(value_dtype),

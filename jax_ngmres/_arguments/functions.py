@@ -58,8 +58,8 @@ def checked_value(value: Any, name: str = "loss") -> Any:
 
 def call_residuals(
     name: str, function: Callable[..., Any], params: PyTree, args: tuple[Any, ...], has_aux: bool
-) -> tuple[list[Array], PyTree]:
-    """The leaves of the residuals that have entries, and the auxiliary output or None."""
+) -> tuple[PyTree, list[Array], PyTree]:
+    """The residuals, their leaves that have entries, and the auxiliary output or None."""
     output = _call(name, function, params, args)
     if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
         raise TypeError(f"With `has_aux=True`, `{name}` must return a pair `(residuals, aux)`.")
@@ -71,7 +71,9 @@ def call_residuals(
             f"`(residuals, aux)`, pass `has_aux=True`."
         )
     # A literal 0 among the equations is as good as 0.0.
-    leaves = [jnp.asarray(float(x) if type(x) is int else x) for x in leaves if np.size(x)]
+    leaves = [
+        jnp.asarray(float(x) if type(x) is int else x) for x in leaves if 0 not in np.shape(x)
+    ]
     if not leaves or not all(map(is_free, leaves)):
         found = ", ".join(sorted({str(leaf.dtype) for leaf in leaves})) or "nothing"
         raise TypeError(f"`{name}` must return float or complex arrays, not {found}.")
@@ -82,7 +84,7 @@ def call_residuals(
             f"loss. Return the residuals themselves, not squared or summed, or use `minimize`. "
             f"For a single equation, return an array of shape (1,)."
         )
-    return leaves, aux
+    return residuals, leaves, aux
 
 
 def call_step(name: str, step: Callable[..., Any], params: PyTree, args: tuple[Any, ...]) -> PyTree:

@@ -10,8 +10,10 @@ from jax import Array
 
 from jax_ngmres._arguments import checks as check
 from jax_ngmres._arguments.params import as_unknowns
+from jax_ngmres._gauss_newton.bad_start import explanation
+from jax_ngmres._gauss_newton.columns import LIMITS
 from jax_ngmres._gauss_newton.problem import pose, solve
-from jax_ngmres._gauss_newton.residuals import LIMITS, Function
+from jax_ngmres._gauss_newton.residuals import Function
 from jax_ngmres._gauss_newton.robust import LOSSES, Cost
 from jax_ngmres._minimize import minimize
 from jax_ngmres._solve.driver import Options
@@ -117,6 +119,7 @@ def root(
     params: PyTree,
     *,
     args: tuple[Any, ...] = (),
+    bounds: tuple[PyTree, PyTree] | None = None,
     tol: float | None = None,
     max_steps: int = 1000,
     max_evals: int | None = None,
@@ -137,6 +140,7 @@ def root(
             Each equation may have its own units.
         params: The start: any pytree. Its float and complex leaves are the unknowns.
         args: Further arguments of `function`.
+        bounds: `(lower, upper)`, as for `minimize`. To end on one with F not zero is a failure.
         tol: Stop when no entry of F is larger than this. None runs until each entry is within the
             rounding error of the terms that it is made of.
         max_steps: The most steps that this call may take. Each forms one Jacobian.
@@ -166,10 +170,10 @@ def root(
     check.arguments(args)
     tol = check.tolerance("tol", tol)
     equations = Function("function", function, as_unknowns(params), args, bool(has_aux))
-    problem = pose(equations, None, Cost())
+    problem = pose(equations, bounds, Cost())
     if problem is None:
         raise ValueError(
-            f"`root` forms the Jacobian, so `params` may have {LIMITS}. For a larger system, "
+            f"`root` forms the Jacobian, which may have {LIMITS}. For a larger system, "
             f"write it as an iteration `params = step(params)` and use `accelerate`."
         )
     with watching(progress, callback) as (monitor, call):
@@ -189,15 +193,11 @@ def _checked_cost(robust: Any, scale: Any) -> Cost:
 
 
 def _total_cost(params: PyTree, function: Function, cost: Cost) -> tuple[Array, PyTree]:
-    leaves, aux = function.leaves(params)
+    _, leaves, aux = function.residuals(params)
     return cost.total(leaves), aux
 
 
 def _if_started(function: Function, result: Result) -> Result:
     if not is_traced(result.status) and jax.device_get(result.status) == Status.NON_FINITE:
-        raise ValueError(
-            f"`{function.name}` or its derivative is not finite (NaN or infinite) at the start. "
-            f"Check the data, and start `params` inside the function's domain, away from points "
-            f"where `log`, `sqrt` or a division is singular."
-        )
+        raise ValueError(explanation(function, result.params))
     return result

@@ -1,8 +1,11 @@
-"""QR and the SVD. Every matrix comes transposed, so that its columns are contiguous.
+"""QR, the SVD and LU. Every matrix comes transposed, so that its columns are contiguous.
 
-Small ones are factored in plain JAX. A call to LAPACK would keep XLA from making one kernel of the
-whole solve, and a small fit would take several times as long.
+On a CPU, small ones are factored in plain JAX. A call to LAPACK would keep XLA from making one
+kernel of the whole solve, and a small fit would take several times as long. Elsewhere each test of
+a loop is a trip to the host, so the library does them all.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,17 +13,21 @@ from jax import Array, lax
 from jax_ngmres._runtime import varying
 from jax_ngmres._runtime.batches import without_batched_lapack
 from jax_ngmres._runtime.loops import rare_loop
-from jax_ngmres._trees.reductions import sums_of
+from jax_ngmres._trees.reductions import is_at_most, sums_of
 from jax_ngmres._trees.vector import inverse_or_zero
+from jax_ngmres._window.lu import diagonal
 
-_FEW_COLUMNS, _FEW_ENTRIES = 10, 4096
+FEW_COLUMNS, _FEW_ENTRIES = 10, 4096
 _MOST_SWEEPS = 30
 
 
 def upper_triangle(columns: Array) -> Array:
-    """The R of QR, for a matrix or a batch of them."""
-    if columns.ndim == 2 and len(columns) <= _FEW_COLUMNS + 1 and columns.size <= _FEW_ENTRIES:
-        return _plain_triangle(columns)
+    """The R of QR, for a matrix or a batch of them. The columns must be near 1 in size."""
+    is_few = columns.ndim == 2 and len(columns) <= FEW_COLUMNS + 1
+    if is_few and is_at_most(columns.size, _FEW_ENTRIES):
+        return lax.platform_dependent(columns, cpu=_plain_triangle, default=_library_triangle)
+    if not is_at_most(columns.shape[-1], 2**62):  # symbolic, so it may be less than the width
+        columns = jnp.pad(columns, [(0, 0), (0, len(columns))])
     triangle = without_batched_lapack(_library_triangle, _plain_triangle)
     return jnp.vectorize(triangle, signature="(n,m)->(n,n)")(columns)
 
@@ -30,22 +37,21 @@ def _library_triangle(columns: Array) -> Array:
 
 
 def _plain_triangle(columns: Array) -> Array:
-    sizes = jnp.max(abs(columns), axis=1)
-    return gram_schmidt(columns * inverse_or_zero(sizes)[:, None], columns.shape[1], 0)[0] * sizes
+    return gram_schmidt(columns, slice(None), slice(None), 0)[0]
 
 
-def gram_schmidt(columns: Array, length: int, least: float) -> tuple[Array, Array]:
+def gram_schmidt(columns: Array, own: slice, dual: slice, least: float) -> tuple[Array, Array]:
     """R, and what is left of each column once those before it are taken out.
 
-    This is the modified form, whose R is as accurate as Householder's. Only the first `length`
-    entries count in inner products, and a column whose norm has fallen to `least` is passed over.
+    This is the modified form, whose R is as accurate as Householder's. An inner product pairs one
+    column's `own` entries with another's `dual` ones. A column of norm `least` is passed over.
     """
     index = jnp.arange(len(columns))
 
     def take_out(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         k, triangle, columns = carry
         pivot = lax.dynamic_index_in_dim(columns, k, allow_negative_indices=False)
-        products = jnp.sum((columns * pivot)[:, :length], axis=1)
+        products = jnp.sum(columns[:, own] * pivot[:, dual], axis=1)
         square = lax.dynamic_index_in_dim(products, k, allow_negative_indices=False)
         per_norm = jnp.where(square > least**2, lax.rsqrt(square), 0)
         triangle = jnp.where((index[:, None] == k) & (index >= k), products * per_norm, triangle)
@@ -56,12 +62,52 @@ def gram_schmidt(columns: Array, length: int, least: float) -> tuple[Array, Arra
     return rare_loop(lambda carry: carry[0] < len(columns), take_out, start)[1:]
 
 
+class LU(NamedTuple):
+    """Of a square matrix, with partial pivoting."""
+
+    factors: Array
+    order: Array  # of the rows
+
+    @classmethod
+    def of(cls, columns: Array) -> "LU":
+        def library(columns: Array) -> LU:
+            factors, _, order = lax.linalg.lu(columns.T)
+            return cls(factors, order)
+
+        def singular(columns: Array) -> LU:
+            """In place of a factorisation that cannot be had."""
+            return cls(0 * columns, jnp.zeros_like(columns[0], jnp.int32))
+
+        factor = without_batched_lapack(library, singular)
+        if columns.dtype == jnp.float32:
+            return factor(columns)
+        return lax.platform_dependent(columns, tpu=singular, default=factor)
+
+    @property
+    def pivots(self) -> Array:
+        return diagonal(self.factors)
+
+    def identity(self) -> "LU":
+        size = len(self.order)
+        return LU(jnp.eye(size, dtype=self.factors.dtype), jnp.arange(size, dtype=self.order.dtype))
+
+    def solve(self, target: Array) -> Array:
+        x = target.at[self.order].get(unique_indices=True, mode="promise_in_bounds")[:, None]
+        for lower in (True, False):
+            x = lax.linalg.triangular_solve(
+                self.factors, x, left_side=True, lower=lower, unit_diagonal=lower
+            )
+        return x[:, 0]
+
+
 def svd(columns: Array) -> tuple[Array, Array, Array]:
-    """Uᵀ, the singular values in any order, and Vᵀ, of a matrix that is not wide."""
+    """Uᵀ, the singular values in any order, and Vᵀ. There are as many as the shorter side."""
+    if len(columns) > columns.shape[1]:
+        return svd(columns.T)[::-1]
     columns = jnp.where(jnp.isfinite(columns), columns, 0)  # LAPACK may not return from NaN
-    if len(columns) > _FEW_COLUMNS:
+    if len(columns) > FEW_COLUMNS:
         return without_batched_lapack(_library_svd, _plain_svd)(columns)
-    return _plain_svd(columns)
+    return lax.platform_dependent(columns, cpu=_plain_svd, default=_library_svd)
 
 
 def _library_svd(columns: Array) -> tuple[Array, Array, Array]:

@@ -6,12 +6,14 @@ large. Past gradients hold that curvature.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._gauss_newton.factorisations import gram_schmidt
-from jax_ngmres._gauss_newton.trust_region import Damped
-from jax_ngmres._trees.vector import inverse_or_zero, matmul
+from jax_ngmres._gauss_newton.jacobian import Subproblem
+from jax_ngmres._gauss_newton.linear_model import LinearModel
+from jax_ngmres._trees.vector import inverse_or_zero
 
 _WINDOW = 5
 
@@ -32,17 +34,17 @@ class Past(NamedTuple):
         return Past(jnp.vstack([move, self.moves[:-1]]), jnp.vstack([change, self.changes[:-1]]))
 
 
-def recombined_step(past: Past, grad: Array, size: Array, damped: Damped) -> Array:
+def recombined_step(past: Past, model: LinearModel, subproblem: Subproblem) -> Array:
     """To the combination of past points whose gradient is least, and a damped step from there.
 
-    The gradient is measured in Gauss-Newton's own metric. `grad` is in squares of `size`.
+    The gradient is measured in Gauss-Newton's own metric, as gᵀ(JᵀJ + damping)⁻¹g.
     """
-    spectrum, count = damped.spectrum, len(grad)
-    whitener = jnp.sqrt(spectrum.inverse_squares(damped.damping))[:, None] * spectrum.right
-    whitened = jnp.sum(jnp.vstack([past.changes / size / size, grad])[:, None] * whitener, axis=2)
-    lengths = jnp.sqrt(jnp.sum(whitened**2, axis=1, keepdims=True))
-    # Each move is carried along with its change, so the last row ends as both of the combination.
-    pairs = jnp.hstack([whitened, jnp.pad(past.moves, [(0, 1), (0, 0)])]) * inverse_or_zero(lengths)
-    least = float(jnp.finfo(grad.dtype).eps) ** 0.5
-    combined = gram_schmidt(pairs, count, least)[1][-1] * lengths[-1]
-    return combined[count:] - matmul(combined[:count], whitener)
+    grads = jnp.vstack([past.changes / model.size / model.size, model.grad[0]])
+    (solved,), count = jax.vmap(subproblem.solve)((grads,)), grads.shape[1]
+    lengths = jnp.sqrt(jnp.sum(grads * solved, axis=1, keepdims=True))
+    # Each move is carried along with its change, so the last row ends as the whole step.
+    steps = jnp.pad(past.moves, [(0, 1), (0, 0)]) - solved
+    rows = jnp.hstack([grads, solved, steps]) * inverse_or_zero(lengths)
+    least = float(jnp.finfo(grads.dtype).eps) ** 0.5
+    combined = gram_schmidt(rows, slice(count), slice(count, 2 * count), least)[1][-1]
+    return combined[2 * count :] * lengths[-1]

@@ -1,4 +1,4 @@
-"""Traces a user's residual function, its Jacobian and its second derivative."""
+"""Traces a user's residual function, and its second derivative along a line."""
 
 import contextlib
 from collections.abc import Callable
@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._arguments.functions import call_residuals
-from jax_ngmres._gauss_newton.rows import Columns, Rows, count
+from jax_ngmres._gauss_newton.rows import Rows
 from jax_ngmres._runtime.closure import Closed, close
-from jax_ngmres._runtime.settings import replicated
+from jax_ngmres._runtime.settings import exact_products, replicated
 from jax_ngmres._trees.layout import Layout
-from jax_ngmres._trees.leaves import PyTree, num_unknowns
+from jax_ngmres._trees.leaves import PyTree
+from jax_ngmres._trees.vector import Vector
 
-_MOST_UNKNOWNS = 2000  # a step costs their cube
-_MOST_ENTRIES = 2**28
-LIMITS = f"at most {_MOST_UNKNOWNS} unknowns, and the Jacobian 2²⁸ entries for each device"
+# How JAX refuses a mode of differentiation, as for a `custom_vjp` or a `while_loop`.
+NO_SUCH_MODE = TypeError, ValueError, NotImplementedError
 
 
 class Function(NamedTuple):
@@ -29,13 +29,16 @@ class Function(NamedTuple):
     args: tuple[Any, ...]
     has_aux: bool
     options: Any = None  # it does not read them, but a derivative in them needs its custom rules
+    packed: bool = True
 
-    def leaves(self, params: PyTree) -> tuple[list[Array], PyTree]:
-        return call_residuals(self.name, self.function, params, self.args, self.has_aux)
+    def residuals(self, params: PyTree) -> tuple[PyTree, list[Array], PyTree]:
+        """As they were returned, their leaves that have entries, and the auxiliary output."""
+        with exact_products():
+            return call_residuals(self.name, self.function, params, self.args, self.has_aux)
 
-    def rows(self, x: Array) -> tuple[Rows, tuple[list[Array], PyTree]]:
-        layout = Layout.of(self.params, packed=True)
-        leaves, aux = self.leaves(layout.unpack((x,), self.params))
+    def rows(self, x: Vector) -> tuple[Rows, tuple[list[Array], PyTree]]:
+        layout = Layout.of(self.params, self.packed)
+        _, leaves, aux = self.residuals(layout.unpack(x, self.params))
         is_complex = any(map(jnp.iscomplexobj, leaves))
         dtype = jnp.dtype(f"complex{16 * layout.dtype.itemsize}") if is_complex else layout.dtype
         rows = [leaf.astype(dtype) for leaf in leaves]
@@ -43,102 +46,64 @@ class Function(NamedTuple):
             rows = [jnp.concatenate([part.ravel() for part in rows])]
         return tuple(rows), (leaves, aux)
 
+    def along(self, x: Vector, direction: Vector) -> Rows:
+        """J times `direction`."""
+        with exact_products():  # for custom rules too
+            return jax.jvp(self.rows, (x,), (direction,), has_aux=True)[1]
+
 
 class Residuals(NamedTuple):
-    """Programs of the flat unknowns."""
+    """Programs of the unknowns as a vector."""
 
     values: Closed
-    jacobian: Closed
-    second: Closed | None  # also of a direction; None if JAX cannot take it
+    second: Closed | None = None  # also of a direction; None if it is not to be had
 
     @classmethod
-    def of(cls, function: Function, values: Closed, with_second: bool = True) -> "Residuals":
-        try:
-            jacobian = close(_forward_jacobian, flat_start, function)
-        except TypeError:  # a `custom_vjp`, as in `odeint`, has no forward mode
-            return cls(values, close(_reverse_jacobian, flat_start, function), None)
-        second = None
-        if with_second:
-            with contextlib.suppress(TypeError, ValueError, NotImplementedError):
-                second = close(_second_derivative, _with_direction, function)
-        return cls(values, jacobian, second)
+    def of(cls, function: Function) -> "Residuals":
+        return cls(close(_values, start_of, function))
+
+    def with_curvature(self, function: Function) -> "Residuals":
+        with contextlib.suppress(*NO_SUCH_MODE):
+            return self._replace(second=close(_second_derivative, with_direction, function))
+        return self
+
+    @property
+    def shapes(self) -> Rows:
+        return self.values.program.output[0]
 
     @property
     def eps(self) -> float:
         """The rounding unit of the coarsest residual."""
         return max(float(jnp.finfo(leaf.dtype).eps) for leaf in self.values.program.output[1][0])
 
-    def at(self, x: Array) -> tuple[Rows, PyTree]:
-        rows, (_, aux) = self.values.program(x, self.values.captured)
+    def at(self, x: Vector) -> tuple[Rows, PyTree]:
+        rows, (_, aux) = self.values(x)
         return rows, aux
 
-    def columns(self, x: Array) -> Columns:
-        return self.jacobian.program(x, self.jacobian.captured)
-
-    def curvature(self, x: Array, direction: Array) -> Rows | None:
-        return self.second and self.second.program((x, direction), self.second.captured)
-
-    def captured(self) -> list[list[Any]]:
-        """What the residuals and the Jacobian depend on."""
-        return [self.values.captured, self.jacobian.captured]
-
-    def given(self, captured: list[list[Any]]) -> "Residuals":
-        programs = self.values.program, self.jacobian.program
-        values, jacobian = map(Closed, programs, captured)
-        return Residuals(values, jacobian, None)
+    def curvature(self, x: Vector, direction: Vector) -> Rows | None:
+        """Zero in a row where it is undefined."""
+        if self.second is None:
+            return None
+        return tuple(jnp.where(jnp.isnan(part), 0, part) for part in self.second((x, direction)))
 
 
-def trace_values(function: Function) -> Closed:
-    return close(_values, flat_start, function)
+def start_of(function: Function, *_: Any) -> Vector:
+    return as_vector(function.params, function.packed)
 
 
-def rows_of(values: Closed) -> Rows:
-    """Their shapes and dtypes."""
-    return values.program.output[0]
+def with_direction(function: Function, *_: Any) -> tuple[Vector, Vector]:
+    return start_of(function), start_of(function)
 
 
-def is_too_large(params: PyTree, values: Closed | None = None) -> bool:
-    """For the Jacobian to be formed. Without `values`, as far as the unknowns alone show."""
-    width, height = num_unknowns(params), 0 if values is None else count(rows_of(values))
-    return width > _MOST_UNKNOWNS or width * height > _MOST_ENTRIES * jax.device_count()
+def as_vector(params: PyTree, packed: bool = True) -> Vector:
+    """If it is `packed`, every device gets all of it."""
+    return Layout.of(params, packed).pack(replicated(params) if packed else params)
 
 
-def flat_start(function: Function) -> Array:
-    return flattened(function.params)
-
-
-def flattened(params: PyTree) -> Array:
-    """Every device gets all of the unknowns, which are few."""
-    return Layout.of(params, packed=True).pack(replicated(params))[0]
-
-
-def _with_direction(function: Function) -> tuple[Array, Array]:
-    return flat_start(function), flat_start(function)
-
-
-def _values(x: Array, function: Function) -> Any:
+def _values(x: Vector, function: Function) -> Any:
     return function.rows(x)
 
 
-def _forward_jacobian(x: Array, function: Function) -> Columns:
-    def column(direction: Array) -> Rows:
-        return jax.jvp(function.rows, (x,), (direction,), has_aux=True)[1]
-
-    return jax.vmap(column)(jnp.zeros_like(x)[None] + jnp.eye(len(x), dtype=x.dtype))
-
-
-def _reverse_jacobian(x: Array, function: Function) -> Columns:
-    def parts(x: Array) -> list[tuple[Array, ...]]:
-        return [(r.real, r.imag) if jnp.iscomplexobj(r) else (r,) for r in function.rows(x)[0]]
-
-    rows = (jax.lax.complex(*p) if len(p) == 2 else p[0] for p in jax.jacrev(parts)(x))
-    return tuple(jnp.moveaxis(part, -1, 0) for part in rows)
-
-
-def _second_derivative(line: tuple[Array, Array], function: Function) -> Rows:
+def _second_derivative(line: tuple[Vector, Vector], function: Function) -> Rows:
     x, direction = line
-
-    def first(x: Array) -> Rows:
-        return jax.jvp(function.rows, (x,), (direction,), has_aux=True)[1]
-
-    return jax.jvp(first, (x,), (direction,))[1]
+    return jax.jvp(lambda x: function.along(x, direction), (x,), (direction,))[1]

@@ -1,5 +1,6 @@
 """Algebra on residuals and on their Jacobian, however they are shaped and sharded."""
 
+import functools
 import itertools
 import math
 
@@ -9,8 +10,9 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jax_ngmres._gauss_newton.factorisations import upper_triangle
+from jax_ngmres._runtime.settings import replicated
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.reductions import sums_of
+from jax_ngmres._trees.reductions import is_at_most
 
 # Real or complex arrays. On several devices each leaf is its own part, and keeps its sharding.
 Rows = tuple[Array, ...]
@@ -31,10 +33,37 @@ def inner(a: Array, b: Array) -> Array:
     return (a.conj() * b).real
 
 
-def column_sums(*matrices: Columns) -> list[Array]:
-    """Of each, all in one pass where that is quicker."""
-    by_part = (sums_of(parts, range(1, parts[0].ndim)) for parts in zip(*matrices, strict=True))
-    return list(map(vec.total, zip(*by_part, strict=True)))
+def is_tall(rows: Rows, num_unknowns: int) -> bool:
+    return not is_at_most(count(rows), num_unknowns)
+
+
+def squares(*vectors: Rows) -> list[Array]:
+    """‖v‖² of each."""
+    return vec.sums(*(vec.each(inner, v, v) for v in vectors))
+
+
+def flat(rows: Rows) -> Array:
+    """As one real vector, whole on every device."""
+    return jnp.concatenate([part.ravel() for part in _real_parts(replicated(rows))])
+
+
+def flat_columns(columns: Columns) -> Array:
+    return jax.vmap(flat)(columns)
+
+
+def _real_parts(rows: Rows) -> list[Array]:
+    return [p for r in rows for p in ((r.real, r.imag) if jnp.iscomplexobj(r) else (r,))]
+
+
+def scaled(columns: Columns, factors: Array) -> Columns:
+    return tuple(c * lax.expand_dims(factors, range(1, c.ndim)) for c in columns)
+
+
+def column_norms(columns: Columns) -> Array:
+    """With no overflow or underflow in the squares."""
+    largest = functools.reduce(jnp.maximum, (jnp.max(abs(c), range(1, c.ndim)) for c in columns))
+    columns = scaled(columns, vec.inverse_or_zero(largest))
+    return largest * jnp.sqrt(transposed_times(columns, columns))
 
 
 def transposed_times(columns: Columns, rows: Rows) -> Array:
@@ -42,12 +71,7 @@ def transposed_times(columns: Columns, rows: Rows) -> Array:
 
 
 def times(columns: Columns, x: Array) -> Rows:
-    return tuple(jnp.sum(c * lax.expand_dims(x, range(1, c.ndim)), axis=0) for c in columns)
-
-
-def terms(columns: Columns, x: Array) -> Rows:
-    """Σⱼ |Jᵢⱼ xⱼ|: the size of the terms that each residual is made of, as far as J shows them."""
-    return times(vec.each(jnp.abs, columns), abs(x))
+    return tuple(jnp.sum(part, axis=0) for part in scaled(columns, x))
 
 
 def beside(columns: Columns, rows: Rows) -> Columns:
@@ -61,24 +85,33 @@ def norms(matrix: Array) -> Array:
     return largest * jnp.sqrt(jnp.sum((matrix / jnp.where(largest > 0, largest, 1)) ** 2, axis=0))
 
 
-def triangle(columns: Columns) -> Array:
+def triangle(columns: Columns, is_normalised: bool = False) -> Array:
     """The square R of J = QR. Blocks of rows are factored apart, and then their stacked triangles.
 
     So no device needs another's rows (Demmel, Grigori, Hoemmen and Langou, SISC 34, 2012).
+
+    Args:
+        is_normalised: Whether the columns are near 1 in size already.
     """
+    if not is_normalised:
+        lengths = column_norms(columns)
+        return triangle(scaled(columns, vec.inverse_or_zero(lengths)), True) * lengths
     if vec.replicated(*columns) is None:
         return _triangle(columns)
     return jax.sharding.auto_axes(_triangle, out_sharding=PartitionSpec())(columns)
 
 
 def _triangle(columns: Columns) -> Array:
-    parts = [p for c in columns for p in ((c.real, c.imag) if jnp.iscomplexobj(c) else (c,))]
-    stack = jnp.concatenate(list(map(_condensed, parts)), axis=1)
-    return upper_triangle(jnp.pad(stack, [(0, 0), (0, max(len(stack) - stack.shape[1], 0))]))
+    stack = jnp.concatenate(list(map(_condensed, _real_parts(columns))), axis=1)
+    if is_at_most(stack.shape[1], len(stack)):
+        stack = jnp.pad(stack, [(0, 0), (0, len(stack) - stack.shape[1])])
+    return upper_triangle(stack)
 
 
 def _condensed(columns: Array) -> Array:
     """A matrix with the same triangle, and fewer rows if there were many. Both are transposed."""
+    if jax.export.is_symbolic_dim(columns.size):
+        return columns.reshape(len(columns), -1)
     width, blocks = len(columns), _by_shard(columns)
     num_rows, most = blocks.shape[-1], max(_BLOCK_ENTRIES // width, _TALL * width)
     count = math.ceil(num_rows / most)

@@ -1,45 +1,51 @@
 """What Gauss-Newton is given, and what it carries from turn to turn."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
+from jax_ngmres._gauss_newton.decisions import Patience
+from jax_ngmres._gauss_newton.evidence import Evidence
+from jax_ngmres._gauss_newton.jacobian import Source, Subproblem
 from jax_ngmres._gauss_newton.linear_model import LinearModel
 from jax_ngmres._gauss_newton.recombination import Past
 from jax_ngmres._gauss_newton.residuals import Residuals
 from jax_ngmres._gauss_newton.robust import Cost
-from jax_ngmres._gauss_newton.rows import Rows
-from jax_ngmres._gauss_newton.step import Trial
-from jax_ngmres._gauss_newton.stopping import Goal
+from jax_ngmres._trees.vector import Vector
 
 
 class Solver(NamedTuple):
     residuals: Residuals
+    source: Source
     cost: Cost
-    goal: Goal
+    seeks_root: bool
     tol: Array | None
     eps: float
 
 
 class Memory(NamedTuple):
-    """A stored format: see docs/checkpoints.md."""
+    """A stored format: see docs/checkpoints.md. There a flat vector is a bare array."""
 
-    units: Array  # the norms of J's columns, but at least half of what they were a step ago
+    units: Any  # the scaling: J's column norms, but at least half of what they were a step ago
     radius: Array
-    reach: Array  # the largest size that each entry has had
+    reach: Any  # the largest size that each entry has had
     rank: Array  # the highest that J has had
-    past: Past
+    past: Past | None
+
+
+class Local(NamedTuple):
+    """What is known at the point, from its Jacobian."""
+
+    model: LinearModel
+    free: Vector  # the entries that no bound holds
+    scaling: Vector
+    subproblem: Subproblem
+    evidence: Evidence
 
 
 class Memo(NamedTuple):
-    """The rest, which a resumed solve makes anew."""
+    """What a resumed solve makes anew."""
 
-    model: LinearModel
-    scales: Rows | None  # of the equations
-    x: Array  # where the next turn evaluates
-    trial: Trial
-    repeats: Array  # that is the point itself, whose model is to be made again
-    restarts: Array  # and the memory is to be forgotten
-    has_restarted: Array  # with no gain since
-    least_promise: Array  # the root of the undamped step's gain, since the last real gain
-    idle: Array  # turns since it fell
+    phase: Array
+    local: Local
+    patience: Patience

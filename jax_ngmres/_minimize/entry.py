@@ -1,5 +1,6 @@
 """`minimize`."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -26,17 +27,13 @@ from jax_ngmres._problem.objective import Objective
 from jax_ngmres._runtime import varying
 from jax_ngmres._runtime.closure import Closed
 from jax_ngmres._runtime.cost import work
-from jax_ngmres._runtime.lanes import in_turn
 from jax_ngmres._runtime.transforms import num_lanes
-from jax_ngmres._solve import resume
-from jax_ngmres._solve.derivatives import (
-    Solved,
-    with_bounded_derivatives,
-    with_implicit_derivatives,
-)
+from jax_ngmres._solve import pipeline, resume
+from jax_ngmres._solve.derivatives import Condition
 from jax_ngmres._solve.driver import Options
+from jax_ngmres._solve.linear import Matrix
 from jax_ngmres._solve.monitor import Progress, watching
-from jax_ngmres._solve.result import Asked, Result, result_of
+from jax_ngmres._solve.result import Asked, Result
 from jax_ngmres._solve.state import Run, State
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
@@ -178,16 +175,18 @@ def solve(problem: Posed, tol: jax.Array | None, options: Options, stored: State
         load = Workload(layout.size, work(loss.program.jaxpr), max(problem.lanes, 1))
         return run_method(objective, method, load, x, tol, stored, options)
 
-    run = in_turn(run_to_the_end, loss.program.jaxpr) if problem.lanes else run_to_the_end()
-    diagonal = method._diagonal(run.state.memory, x)
-    units = vec.each(jnp.ones_like, x) if diagonal is None else vec.each(jnp.sqrt, diagonal)
-    at = functools.partial(evaluate, loss.program, layout)
-    solved = Solved.of(run, tol, options, units)
-    if box is None:
-        answer = with_implicit_derivatives(at, loss.captured, solved, minimum=True)
-    else:
-        answer = with_bounded_derivatives(at, loss.captured, solved, box)
+    def condition_of(run: Run) -> Condition:
+        diagonal = method._diagonal(run.state.memory, x)
+        units = vec.each(jnp.ones_like, x) if diagonal is None else vec.each(jnp.sqrt, diagonal)
+        at = functools.partial(evaluate, loss.program, layout)
+        return Condition(at, loss.captured, Matrix.HESSIAN, units)
+
     suits_dense = isinstance(method, Fused) and layout.size <= SUITABLE_SIZE
-    asked = Asked(tol is not None, options.loss_tol is not None, suits_dense)
-    answer = answer._replace(value=answer.value.astype(value_type(loss).dtype))
-    return result_of(run, answer, layout, params, asked)
+    result = pipeline.result(
+        run_to_the_end,
+        condition_of,
+        pipeline.Setting(layout, params, box, tol, options),
+        lane=loss.program if problem.lanes else None,
+        asked=Asked(tol is not None, options.loss_tol is not None, suits_dense),
+    )
+    return dataclasses.replace(result, value=result.value.astype(value_type(loss).dtype))

@@ -45,6 +45,9 @@ class Closed(NamedTuple):
     program: Program
     captured: list[Any]
 
+    def __call__(self, x: PyTree) -> PyTree:
+        return self.program(x, self.captured)
+
 
 class _Trace(NamedTuple):
     program: Program

@@ -25,7 +25,11 @@ _BUNDLED = bool, jnp.int32, jnp.float32, jnp.float64
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Bundled(Generic[T]):
-    """A tree whose scalars are kept in arrays of integers, floats by their bits."""
+    """A tree whose scalars are kept in arrays of words.
+
+    Those are float64 if any scalar is, since that holds the others exactly and a TPU cannot take
+    its bits. Otherwise they are integers, which hold floats by their bits.
+    """
 
     words: list[Array]
     others: list[Any]  # the leaves, with None for each scalar
@@ -38,15 +42,16 @@ class _Bundled(Generic[T]):
         is_scalar = [is_array(x) and x.shape == () and x.dtype in _BUNDLED for x in leaves]
         scalars = [leaf for leaf, chosen in zip(leaves, is_scalar, strict=True) if chosen]
         dtypes = tuple(scalar.dtype for scalar in scalars) if like is None else like.dtypes
-        word = jnp.int64 if jnp.float64 in dtypes else jnp.int32
+        word = jnp.float64 if jnp.float64 in dtypes else jnp.int32
 
         def bits(scalar: Array, dtype: Any) -> Array:
             scalar = lax.convert_element_type(scalar, dtype)
-            if dtype.kind == "f":
-                scalar = lax.bitcast_convert_type(scalar, f"int{8 * dtype.itemsize}")
+            if dtype.kind == "f" and word == jnp.int32:
+                scalar = lax.bitcast_convert_type(scalar, word)
             return lax.expand_dims(lax.convert_element_type(scalar, word), [0])
 
-        pieces, starts = list(map(bits, scalars, dtypes)), range(0, len(scalars), _BUNDLE_SIZE)
+        pieces = list(map(bits, lax.stop_gradient(scalars), dtypes))
+        starts = range(0, len(scalars), _BUNDLE_SIZE)
         words = [lax.concatenate(pieces[start : start + _BUNDLE_SIZE], 0) for start in starts]
         others = [None if chosen else leaf for leaf, chosen in zip(leaves, is_scalar, strict=True)]
         return cls(words, others, treedef, dtypes)
@@ -57,10 +62,9 @@ class _Bundled(Generic[T]):
 
     def opened(self) -> T:
         def scalar(word: Array, dtype: Any) -> Array:
-            if dtype.kind != "f":
-                return lax.convert_element_type(word, dtype)
-            word = lax.convert_element_type(word, f"int{8 * dtype.itemsize}")
-            return lax.bitcast_convert_type(word, dtype)
+            if dtype.kind == "f" and word.dtype == jnp.int32:
+                return lax.bitcast_convert_type(word, dtype)
+            return lax.convert_element_type(word, dtype)
 
         words = (word for bundle in self.words for word in jnp.unstack(bundle))
         scalars = map(scalar, words, self.dtypes)

@@ -22,6 +22,11 @@ def users_settings() -> contextlib._GeneratorContextManager[None]:
     return _promotion(ours=False)
 
 
+def exact_products() -> contextlib.AbstractContextManager[Any]:
+    """Unless the user has chosen a precision. A GPU's default would leave a Jacobian 3 digits."""
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+
+
 def mesh_of(arrays: list[Any]) -> contextlib.AbstractContextManager[Any]:
     """Enters the Explicit mesh that they are on, if none is set.
 

@@ -62,5 +62,10 @@ def shapes_of(function: Callable[..., Any], *args: Any) -> Any:
     return jax.eval_shape(lambda output: output, function(*args))
 
 
+def without_derivatives(tree: Any) -> Any:
+    """`lax.stop_gradient`, for a tree with any leaves."""
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if isinstance(x, jax.Array) else x, tree)
+
+
 def _tracers(tree: Any) -> list[Any]:
     return list(filter(is_traced, jax.tree.leaves(tree)))

@@ -20,12 +20,24 @@ from jax_ngmres._runtime.settings import standard_promotion
 from jax_ngmres._solve import linear
 from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.equilibration import irregular
+from jax_ngmres._solve.linear import Matrix
 from jax_ngmres._solve.state import Run
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.leaves import PyTree
+from jax_ngmres._trees.leaves import PyTree, is_array
 from jax_ngmres._trees.vector import Vector
 
 Evaluate = Callable[[Vector, PyTree], Point]
+
+
+class Condition(NamedTuple):
+    """`evaluate(x, captured).grad` is zero at the answer. `evaluate` closes over no tracer."""
+
+    evaluate: Evaluate
+    captured: PyTree
+    matrix: Matrix  # what its Jacobian is
+    units: Vector | None = None  # what the solve has learned of each entry's scale
+    active: Vector | None = None  # the entries that it held on their bounds
+    is_met: Array | None = None  # if the solve knows better than the condition's own size shows
 
 
 class Solved(NamedTuple):
@@ -33,77 +45,78 @@ class Solved(NamedTuple):
 
     answer: Point
     converged: Array
-    units: Vector | None  # what the search for a minimum has learned of each entry's scale
     tol: Array | None
     budget: Array | None  # of products, for an approximate derivative
 
     @classmethod
-    def of(
-        cls, run: Run, tol: Array | None, options: Options, units: Vector | None = None
-    ) -> "Solved":
+    def of(cls, run: Run, tol: Array | None, options: Options) -> "Solved":
         budget = None
         if options.derivatives == "approximate":  # `max_steps` does not count the first call
             budget = 1 + jnp.minimum(options.max_steps, options.max_evals - 1)
-        return cls(run.answer, run.met_tolerance, units, tol, budget)
+        return cls(run.answer, run.met_tolerance, tol, budget)
 
 
 def with_implicit_derivatives(
-    evaluate: Evaluate, captured: PyTree, solved: Solved, minimum: bool
+    condition: Condition, solved: Solved, box: Box | None = None
 ) -> Point:
-    """The answer, made to depend on `captured`. `evaluate` must close over no tracer."""
-    leaves, tree = jax.tree.flatten(captured)
+    """The answer, made to depend on what the condition has captured, and on `box`."""
+    if box is not None:
+        projected = solved._replace(answer=box.projected(solved.answer))
+        root = with_implicit_derivatives(_on_faces(condition, solved.answer, box), projected)
+        return root._replace(grad=solved.answer.grad)
+    evaluate, (leaves, tree) = condition.evaluate, jax.tree.flatten(condition.captured)
+    fixed = {i: leaf for i, leaf in enumerate(leaves) if not is_array(leaf)}
 
-    def on_leaves(x: Vector, leaves: list[Any]) -> Point:
-        return evaluate(x, jax.tree.unflatten(tree, leaves))
+    def on_arrays(x: Vector, arrays: list[Any]) -> Point:
+        remaining = iter(arrays)
+        leaves = (fixed[i] if i in fixed else next(remaining) for i in range(tree.num_leaves))
+        return evaluate(x, tree.unflatten(leaves))
 
-    return _solution(on_leaves, minimum, solved, leaves)
+    known = solved, condition.units, condition.is_met
+    return _solution(on_arrays, condition.matrix, known, list(filter(is_array, leaves)))
 
 
-def with_bounded_derivatives(
-    evaluate: Evaluate, captured: PyTree, solved: Solved, box: Box
-) -> Point:
-    """The same for a minimum in `box`: active entries follow their bounds, the rest are roots."""
-    answer = solved.answer
+def _on_faces(condition: Condition, answer: Point, box: Box) -> Condition:
+    """Active entries follow their bounds, and the rest are roots."""
+    evaluate, is_hessian = condition.evaluate, condition.matrix == Matrix.HESSIAN
     faces = vec.each(
         lambda x, g, low, high: jnp.where((x == high) & ((x != low) | (g < 0)), high, low),
-        answer.x,
-        answer.grad,
-        *box,
+        *(answer.x, answer.grad, *box),
     )
 
-    def on_face(x: Vector, inputs: tuple[Vector, Vector, PyTree]) -> Point:
+    def on_faces(x: Vector, inputs: tuple[Vector, Vector, PyTree]) -> Point:
         active, faces, captured = inputs
         point = evaluate(vec.where(active, faces, x), captured)
-        return point._replace(grad=vec.without(active, point.grad))
+        held = vec.zeros_like(x) if is_hessian else vec.subtract(x, faces)
+        return point._replace(grad=vec.where(active, held, point.grad))
 
-    inputs, projected = (box.active(answer), faces, captured), box.projected(answer)
-    root = with_implicit_derivatives(on_face, inputs, solved._replace(answer=projected), True)
-    return root._replace(grad=answer.grad)
+    active = condition.active or box.active(answer)
+    return condition._replace(evaluate=on_faces, captured=(active, faces, condition.captured))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _solution(evaluate: Evaluate, minimum: bool, solved: Solved, captured: list[Any]) -> Point:
-    return solved.answer
+def _solution(evaluate: Evaluate, matrix: Matrix, known: Any, captured: list[Any]) -> Point:
+    return known[0].answer
 
 
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
 @standard_promotion()
 def _solution_jvp(
-    evaluate: Evaluate, minimum: bool, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+    evaluate: Evaluate, matrix: Matrix, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Point, Point]:
-    point = _solution(evaluate, minimum, *primals)  # so that higher derivatives see x move
-    solved, constants = lax.stop_gradient(primals)
-    at_root = solved.answer.x
-    sizes = vec.each(jnp.abs, at_root)
-    response = jax.jvp(lambda x: evaluate(x, constants).grad, (at_root,), (irregular(sizes),))[1]
-    is_sound = _is_root(solved, response) if solved.budget is None else solved.answer.finite
-    accuracy = jnp.zeros_like(point.error)
-    if solved.tol is not None:
-        accuracy = (solved.tol / vec.largest(response)).astype(accuracy.dtype)
+    point = _solution(evaluate, matrix, *primals)  # so that higher derivatives see x move
+    (solved, units, is_met), constants = lax.stop_gradient(primals)
+    at_root, accuracy = solved.answer.x, jnp.zeros_like(point.error)
+    sizes = response = vec.each(jnp.abs, at_root)
+    if is_met is None:
+        probe = irregular(sizes)
+        response = jax.jvp(lambda x: evaluate(x, constants).grad, (at_root,), (probe,))[1]
+        is_met = _is_root(solved, response)
+        if solved.tol is not None:
+            accuracy = (solved.tol / vec.largest(response)).astype(accuracy.dtype)
+    is_sound = is_met if solved.budget is None else solved.answer.finite
 
-    leaves, tree = jax.tree.flatten(
-        (primals[1], point.x, solved.units if minimum else sizes, response)
-    )
+    leaves, tree = jax.tree.flatten((primals[1], point.x, units or sizes, response))
     leaves, in_use = with_stand_ins(is_sound, leaves)
     captured, x, units, response = jax.tree.unflatten(tree, leaves)
     given = {i: t for i, t in enumerate(tangents[1]) if not isinstance(t, SymbolicZero)}
@@ -118,11 +131,13 @@ def _solution_jvp(
     link = 0 * vec.total(map(jnp.sum, partial.grad))
     target = vec.each(lambda part: link - part, partial.grad) if len(x) > 1 else (-partial.grad[0],)
     jacobian = jax.linearize(lambda x: at(x, inputs).grad, x)[1]
-    system = linear.System(jacobian, minimum, units, response)
+    system = linear.System(jacobian, matrix, units, response)
     dx = linear.solve(system, target, accuracy, solved.budget)
     total = jax.jvp(at, (x, inputs), (dx, moving))[1]
     # At a minimum the value does not feel x move, so it needs no linear solve.
-    found = (total.x, partial.value, total.aux) if minimum else (dx, total.value, total.aux)
+    found = dx, total.value, total.aux
+    if matrix == Matrix.HESSIAN:
+        found = total.x, partial.value, total.aux
     dx, value, aux = _spoilt_unless(is_sound, found, list(given.values()))
     return point, zero_from_primal(point)._replace(x=dx, value=value, aux=aux)
 

@@ -6,6 +6,7 @@ A is. In forward mode a small residual proves little. There the solver is also g
 answer is known, and is trusted only in the entries where it finds that.
 """
 
+import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -30,13 +31,19 @@ _LOOSEST_CHECKED, _LOOSEST_APPROXIMATE = 1e-5, 1e-3  # residuals, relative to th
 _SLACK = 4  # between a residual as a solver reckons it and as it is measured
 
 
+class Matrix(enum.Enum):
+    GENERAL = enum.auto()
+    HESSIAN = enum.auto()  # symmetric
+    IDENTITY = enum.auto()  # but for rounding, and for directions that it may leave out
+
+
 class System(NamedTuple):
     """A matrix, and what is known of it."""
 
     matrix: Linear
-    is_symmetric: bool
+    kind: Matrix
     units: Vector  # a first idea of each entry's
-    response: Vector  # if it is not symmetric, its product with the units under irregular signs
+    response: Vector  # if it is `GENERAL`, its product with the units under irregular signs
 
 
 class _Scaled(NamedTuple):
@@ -63,11 +70,13 @@ def solve(system: System, target: Vector, accuracy: Array, budget: Array | None)
     def fixed(v: Vector) -> Vector:
         return lax.stop_gradient(system.matrix(v))
 
-    if system.is_symmetric:
-        units, live = equilibration.by_curvature(fixed, system.units)
-        left, norm = units, jnp.ones((), dtype)
+    is_symmetric, units, norm = system.kind == Matrix.HESSIAN, system.units, jnp.ones((), dtype)
+    if is_symmetric:
+        units, live = equilibration.by_curvature(fixed, units)
+        left = units
     else:
-        units, norm = equilibration.by_size(system.units, system.response)
+        if system.kind == Matrix.GENERAL:
+            units, norm = equilibration.by_size(units, system.response)
         left, live = vec.each(jnp.reciprocal, units), vec.each(jnp.ones_like, units)
     goal = Goal(accuracy, eps * norm, jnp.int32(MOST_PRODUCTS) if budget is None else budget)
     # In `shard_map` JAX gives all that the solve closes over the type of its target.
@@ -75,7 +84,9 @@ def solve(system: System, target: Vector, accuracy: Array, budget: Array | None)
         varying.axes_of(target), (goal, finest, left, units, live)
     )
     # Conjugate gradients that are cut short may not have lowered the residual at all.
-    attempt = _symmetric if system.is_symmetric and budget is None else _general
+    attempt = _symmetric if is_symmetric and budget is None else _general
+    if system.kind == Matrix.IDENTITY:
+        attempt = _by_refinement
 
     def forward(matrix: Linear, b: Vector) -> Vector:
         scaled, exact = _Scaled(matrix, left, units), goal._replace(accuracy=finest)
@@ -103,9 +114,13 @@ def solve(system: System, target: Vector, accuracy: Array, budget: Array | None)
         x, misfit = attempt(_Scaled(transposed, units, left), b, goal)
         return x if budget is not None else vec.scale(jnp.where(misfit <= limit, 1, jnp.nan), x)
 
-    return lax.custom_linear_solve(
-        system.matrix, target, forward, backward, symmetric=system.is_symmetric
-    )
+    return lax.custom_linear_solve(system.matrix, target, forward, backward, symmetric=is_symmetric)
+
+
+def _by_refinement(scaled: _Scaled, b: Vector, goal: Goal) -> tuple[Vector, Array]:
+    """`b` itself, corrected once. The size of the correction bounds the misfit."""
+    residual, measured, _ = _residual(scaled, b, b, goal)
+    return vec.add(b, residual), measured
 
 
 def _symmetric(scaled: _Scaled, b: Vector, goal: Goal) -> tuple[Vector, Array]:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jax_ngmres._solve.status import Status
+from jax_ngmres._solve.status import Status, Test
 
 
 class Circumstances(NamedTuple):
@@ -14,6 +14,7 @@ class Circumstances(NamedTuple):
     can_resume: bool
     is_stationary: bool = False  # the gradient is exactly zero
     has_moved: bool = True
+    test: int = Test.NONE  # of a fit or a root
 
 
 LEVELLED = (
@@ -91,9 +92,22 @@ def _of_a_minimum(run: Circumstances) -> dict[Status, str]:
     return texts
 
 
+_NOISE = (
+    "is within the function's own noise, since a long step is predicted and a short one is not."
+)
+_FIT_TESTS: dict[int, str] = {
+    Test.WITHIN_ERRORS: "the step that is left is under a quarter of the standard errors.",
+    Test.ROUNDING: "the step that is left is within the rounding error of the residuals.",
+    Test.NOISE: f"the step that is left {_NOISE}",
+    Test.CURVATURE: "the Jacobian is singular here, but the cost curves upward along the step.",
+}
+
+
 def _of_a_fit(run: Circumstances) -> dict[Status, str]:
     flat = " Or the parameters have no effect here: start where the model meets the data."
     minimum = _of_a_minimum(run)
+    if run.test in _FIT_TESTS and (run.has_moved or not run.is_stationary):
+        minimum[Status.CONVERGED] = f"Converged: {_FIT_TESTS[run.test]}"
     return minimum | {
         Status.MAX_STEPS: "",
         Status.STALLED: minimum[Status.STALLED] + flat,
@@ -110,13 +124,15 @@ def _of_a_large_fit(run: Circumstances) -> dict[Status, str]:
 
 
 def _of_a_root(run: Circumstances) -> dict[Status, str]:
-    met = "meets the tolerance" if run.has_tol else "has vanished, to within rounding error"
+    met = "meets the tolerance." if run.has_tol else "has vanished, to within rounding error."
+    met = _NOISE if run.test == Test.NOISE else met
     return {
-        Status.CONVERGED: f"Converged to a root: the residual {met}.",
+        Status.CONVERGED: f"Converged to a root: the residual {met}",
         Status.STALLED: (
             "This is not a root: the residual has not vanished, and no step lowers it. It is "
             "probably a local minimum of the residual's norm, so try another start. There may also "
-            "be no root, or the function may be noisy or not smooth."
+            "be no root, or none within the bounds, or the function may have a pole, "
+            "a jump or noise here."
         ),
         Status.NON_FINITE: (
             "The function or its Jacobian is not finite (NaN or infinite) at the start. Start "

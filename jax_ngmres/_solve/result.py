@@ -10,12 +10,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import GetAttrKey
 
-from jax_ngmres._problem.point import Point
 from jax_ngmres._solve.history import History
 from jax_ngmres._solve.messages import LEVELLED, Circumstances, message
-from jax_ngmres._solve.state import Run, State
-from jax_ngmres._solve.status import Status
-from jax_ngmres._trees.layout import Layout
+from jax_ngmres._solve.state import State
+from jax_ngmres._solve.status import Status, Test
 from jax_ngmres._trees.leaves import PyTree, is_array, is_traced
 from jax_ngmres._trees.vector import largest
 
@@ -94,19 +92,19 @@ class Outcome:
         )
 
         @functools.cache
-        def text(status: int, is_stationary: bool, has_moved: bool) -> str:
-            lane = run._replace(is_stationary=is_stationary, has_moved=has_moved)
+        def text(status: int, is_stationary: bool, has_moved: bool, test: int) -> str:
+            lane = run._replace(is_stationary=is_stationary, has_moved=has_moved, test=test)
             return message(Status(status), lane)
 
-        lanes = np.broadcast(*map(np.asarray, (self.status, *self._motion)))
+        lanes = np.broadcast(*map(np.asarray, (self.status, *self._ending)))
         texts = np.array([text(*lane) for lane in lanes], str).reshape(lanes.shape)
         texts = np.where(self._levelled is not None and self._levelled, LEVELLED, texts)
         return np.char.add(texts, self._remarks).tolist()
 
     @property
-    def _motion(self) -> tuple[Any, Any]:
-        """Whether the gradient is exactly zero, and whether any step was taken."""
-        return False, True
+    def _ending(self) -> tuple[Any, Any, Any]:
+        """Whether the gradient is exactly zero, whether any step was taken, and the `Test` met."""
+        return False, True, Test.NONE
 
     @property
     def _remarks(self) -> Any:
@@ -166,9 +164,11 @@ class Result(Outcome):
         return self.value.dtype
 
     @property
-    def _motion(self) -> tuple[Any, Any]:
-        is_zero = isinstance(self.state, State) and np.asarray(self.state.point.error) == 0
-        return is_zero, np.asarray(self.num_steps) > 0
+    def _ending(self) -> tuple[Any, Any, Any]:
+        has_moved = np.asarray(self.num_steps) > 0
+        if not isinstance(self.state, State):
+            return False, has_moved, Test.NONE
+        return np.asarray(self.state.point.error) == 0, has_moved, self.state.records.settled
 
     def _details(self) -> dict[str, Any]:
         is_one = isinstance(self.value, jax.Array) and self.value.ndim == 0
@@ -178,24 +178,6 @@ class Result(Outcome):
     def __repr__(self) -> str:
         fields = {"value": self.value, "num_steps": self.num_steps, "num_evals": self.num_evals}
         return self._describe("Result", **fields, **self._details(), params=self.params)
-
-
-def result_of(run: Run, answer: Point, layout: Layout, params: PyTree, asked: Asked) -> Result:
-    """For a solver that has a gradient. `params` supplies the leaves that are not unknowns."""
-    return Result(
-        params=layout.unpack(answer.x, params),
-        value=answer.value,
-        grad=layout.unpack(answer.grad, gradient=True),
-        aux=answer.aux,
-        status=run.status,
-        num_steps=run.num_steps,
-        num_evals=run.num_evals,
-        num_loss_evals=run.num_evals,
-        history=run.history,
-        state=run.state,
-        _levelled=run.levelled,
-        _asked=asked,
-    )
 
 
 def _summary(tree: PyTree) -> str:

@@ -25,7 +25,7 @@ class Records(NamedTuple):
     attempts: Array
     level_for: Array  # attempts since the value set a record
     idle_for: Array  # attempts since either did
-    settled: Array  # negligible steps in a row, kept by the default stopping rule
+    settled: Array  # the default rule's own: its negligible steps, or the `Test` that it met
 
     @classmethod
     def at(cls, point: Point) -> "Records":

@@ -24,3 +24,13 @@ class Status(enum.IntEnum):
     DIVERGED = 6
     STOPPED = 7
     BAD_PRECONDITIONER = 8
+
+
+class Test(enum.IntEnum):
+    """The test that a success of Gauss-Newton met: see `_gauss_newton/stopping.py`."""
+
+    NONE = 0
+    WITHIN_ERRORS = 1
+    ROUNDING = 2
+    NOISE = 3
+    CURVATURE = 4

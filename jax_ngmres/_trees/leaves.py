@@ -17,7 +17,7 @@ def is_array(leaf: Any) -> bool:
 
 def is_free(leaf: Any) -> bool:
     """Whether a leaf is an unknown: a non-empty floating-point or complex array."""
-    return is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact) and leaf.size > 0
+    return is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact) and 0 not in leaf.shape
 
 
 def num_unknowns(tree: PyTree) -> int:

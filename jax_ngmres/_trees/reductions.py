@@ -15,8 +15,13 @@ _SHORT = range(33, 4096)  # fewer entries make one kernel anyway, and more go to
 _MOST_FOR_JOINT_MAXIMA = 1024  # entries; beyond, a vectorised kernel for each is quicker
 
 
+def is_at_most(size: int, limit: int) -> bool:
+    """A symbolic size, as under `jax.export`, counts as large."""
+    return not jax.export.is_symbolic_dim(size) and size <= limit
+
+
 def is_short(array: Array) -> bool:
-    return array.size in _SHORT and jax.device_count() == 1
+    return is_at_most(array.size, _SHORT.stop) and array.size in _SHORT and jax.device_count() == 1
 
 
 def sum_of(array: Array) -> Array:
@@ -27,7 +32,7 @@ def sums_of(arrays: Sequence[Array], axes: Sequence[int] | None = None) -> Seque
     """Of arrays that have one shape and dtype: in one kernel, unless they may be sharded."""
     first = arrays[0]
     axes = range(first.ndim) if axes is None else axes
-    if first.size >= _SHORT.stop or jax.device_count() > 1:
+    if not is_at_most(first.size, _SHORT.stop - 1) or jax.device_count() > 1:
         return [jnp.sum(array, axes) for array in arrays]
     zeros = (first.dtype.type(0),) * len(arrays)
     return lax.reduce(tuple(arrays), zeros, lambda a, b: tuple(map(lax.add, a, b)), axes)
@@ -36,7 +41,7 @@ def sums_of(arrays: Sequence[Array], axes: Sequence[int] | None = None) -> Seque
 def largests_of(arrays: Sequence[Array]) -> Sequence[Array]:
     """`largest_of` for each, in one kernel as `sums_of` is."""
     first = arrays[0]
-    if first.size > _MOST_FOR_JOINT_MAXIMA or jax.device_count() > 1:
+    if not is_at_most(first.size, _MOST_FOR_JOINT_MAXIMA) or jax.device_count() > 1:
         return list(map(largest_of, arrays))
     zeros, sizes = (first.dtype.type(0),) * len(arrays), tuple(map(lax.abs, arrays))
     return lax.reduce(sizes, zeros, lambda a, b: tuple(map(lax.max, a, b)), range(first.ndim))
@@ -51,7 +56,8 @@ def sum_along(matrix: Array, axis: int) -> Array:
 def largest_of(array: Array) -> Array:
     """Of the absolute values."""
     sizes = jnp.abs(array)
-    return jnp.max(sizes) if array.size < _SHORT.start or jax.device_count() > 1 else _max(sizes)
+    is_plain = jax.export.is_symbolic_dim(array.size) or array.size < _SHORT.start
+    return jnp.max(sizes) if is_plain or jax.device_count() > 1 else _max(sizes)
 
 
 @jax.jit

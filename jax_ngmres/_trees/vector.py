@@ -59,6 +59,10 @@ def any_of(mask: Vector) -> Array:
     return functools.reduce(operator.or_, map(jnp.any, mask))
 
 
+def all_of(mask: Vector) -> Array:
+    return functools.reduce(operator.and_, map(jnp.all, mask))
+
+
 def zeros_like(x: Vector) -> Vector:
     return each(jnp.zeros_like, x)
 

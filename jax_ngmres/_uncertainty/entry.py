@@ -12,22 +12,15 @@ from jax_ngmres._arguments.bounds import leaf_bounds
 from jax_ngmres._arguments.data import with_usable_args
 from jax_ngmres._arguments.functions import call_loss
 from jax_ngmres._arguments.params import as_unknowns
-from jax_ngmres._gauss_newton.residuals import (
-    LIMITS,
-    Function,
-    Residuals,
-    flat_start,
-    flattened,
-    is_too_large,
-    trace_values,
-)
+from jax_ngmres._gauss_newton.columns import LIMITS, DenseSource, is_too_large
+from jax_ngmres._gauss_newton.residuals import Function, Residuals, as_vector, start_of
 from jax_ngmres._problem.box import Bounds, Box
 from jax_ngmres._runtime import programs
 from jax_ngmres._runtime.closure import Closed, close
 from jax_ngmres._runtime.settings import replicated
 from jax_ngmres._solve.result import Result
 from jax_ngmres._trees.layout import Layout
-from jax_ngmres._trees.leaves import PyTree
+from jax_ngmres._trees.leaves import PyTree, num_unknowns
 from jax_ngmres._uncertainty import spread
 from jax_ngmres._uncertainty.report import Uncertainty
 
@@ -84,13 +77,13 @@ def uncertainty(
     params = as_unknowns(params)
     sides = leaf_bounds(bounds, params)
 
-    def traced(args: tuple[Any, ...]) -> Residuals | Closed:
+    def traced(args: tuple[Any, ...]) -> Any:
         bound = Function(name, function, params, args, has_aux=False)
-        if not is_too_large(params):
+        if num_unknowns(params) <= 2000:
             if residuals is None:
                 return _trace_hessian(bound)
-            if not is_too_large(params, values := trace_values(bound)):
-                return Residuals.of(bound, values, with_second=False)
+            if not is_too_large(bound, values := Residuals.of(bound)):
+                return values, DenseSource.of(bound, values)
         raise ValueError(
             f"`params` may have {LIMITS}. Move those that are of no interest to `args`."
         )
@@ -100,9 +93,9 @@ def uncertainty(
 
 
 def _report(
-    function: Residuals | Closed, params: PyTree, bounds: Bounds | None, absolute_sigma: bool
+    function: Any, params: PyTree, bounds: Bounds | None, absolute_sigma: bool
 ) -> Uncertainty:
-    layout, x = Layout.of(params, packed=True), flattened(params)
+    layout, x = Layout.of(params, packed=True), as_vector(params)[0]
     box = Box((x - jnp.inf,), (x + jnp.inf,))
     if bounds is not None:
         box = Box.of(replicated(bounds), layout, (x,))
@@ -111,9 +104,10 @@ def _report(
     def inside(x: Array) -> Array:
         return x if bounds is None else box.drawn_in((x,), (jnp.bool_(True),), layout)[0]
 
-    if isinstance(function, Residuals):
-        rows, columns = function.at(x)[0], function.columns(inside(x))
-        eps = max(layout.eps, function.eps)
+    if not isinstance(function, Closed):
+        residuals, source = function
+        rows, eps = residuals.at((x,))[0], max(layout.eps, residuals.eps)
+        columns = source.jacobian(residuals, (inside(x),), rows, bounds and box).columns
         found = spread.of_residuals(x, rows, columns, limits, eps, absolute_sigma)
     else:
         program, captured = function
@@ -134,7 +128,7 @@ def _trace_hessian(function: Function) -> Closed:
 
 
 def _with_basis(function: Function, _: bool) -> tuple[Array, Array]:
-    x = flat_start(function)
+    x = start_of(function)[0]
     return x, jnp.diag(x)
 
 

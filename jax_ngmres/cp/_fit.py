@@ -19,9 +19,10 @@ from jax_ngmres._runtime.loops import cond
 from jax_ngmres._runtime.settings import standard_promotion
 from jax_ngmres._runtime.skeleton import split
 from jax_ngmres._solve import steps
-from jax_ngmres._solve.derivatives import Solved, with_implicit_derivatives
+from jax_ngmres._solve.derivatives import Condition, Solved, with_implicit_derivatives
 from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.history import History
+from jax_ngmres._solve.linear import Matrix
 from jax_ngmres._solve.rule import Rule
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
@@ -122,7 +123,7 @@ def _iterated(
     run = steps.solve_by_steps(objective, method, rule_for(method), state, options, loop=LOOP)
 
     inputs, solved = traced_step.Inputs(run.answer.aux, (), captured), Solved.of(run, tol, options)
-    answer = with_implicit_derivatives(evaluate, inputs, solved, minimum=False)
+    answer = with_implicit_derivatives(Condition(evaluate, inputs, Matrix.GENERAL), solved)
     counts = run.status, run.num_steps, run.num_evals
     return Fit(layout.unpack(answer.x)[0], answer.value, *counts, run.history, run.levelled)
 

@@ -110,3 +110,41 @@ def test_derivatives_of_a_root(dtype):
 def test_a_large_system_is_refused():
     with pytest.raises(ValueError, match=r"2000 unknowns.*`accelerate`"):
         ng.root(jnp.sin, jnp.ones(2001))
+
+
+@slow
+def test_bounds_choose_a_root_and_one_that_holds_it_back_is_a_failure(dtype):
+    def solve(low, high, level):
+        return ng.root(lambda x: x**2 - level, jnp.full(2, 0.5), bounds=(low, high))
+
+    lows, highs = np.array([[-5.0, 0, 2, 3], [-1, 5, 5, 5]], dtype)
+    result = jax.vmap(solve, (0, 0, None))(lows, highs, 4.0)
+    np.testing.assert_array_equal(result.success, [True, True, True, False])
+    np.testing.assert_allclose(result.params[:, 0], [-2, 2, 2, 3], rtol=4 * eps(dtype))
+    slope = jax.grad(lambda level: solve(0.0, 5.0, level).params[0])(4.0)
+    np.testing.assert_allclose(slope, 0.25, rtol=100 * eps(dtype))
+
+
+@slow
+def test_a_square_system_by_lu_and_a_singular_one(dtype):
+    rng = np.random.default_rng(0)
+    a = (4 * np.eye(30) + rng.normal(size=(30, 30)) / 3).astype(dtype)
+    b = rng.normal(size=30).astype(dtype)
+
+    @jax.jit
+    def solve(a, b):
+        def total(b):
+            result = ng.root(lambda x: a @ x - b, jnp.zeros(30))
+            return result.params[-1], result
+
+        return jax.grad(total, has_aux=True)(b)
+
+    slopes, result = solve(a, b)
+    assert result.success and result.num_steps <= 4
+    np.testing.assert_allclose(result.params, np.linalg.solve(a, b), atol=20 * eps(dtype))
+    np.testing.assert_allclose(slopes, np.linalg.inv(a)[-1], atol=20 * eps(dtype))
+    a[-1], b[-1] = a[0], b[0]
+    slopes, result = solve(a, b)
+    assert result.success and np.isnan(slopes).all()
+    np.testing.assert_allclose(a @ np.asarray(result.params), b, atol=200 * eps(dtype))
+    assert not solve(a, b + np.arange(30, dtype=dtype))[1].success

@@ -1,0 +1,181 @@
+"""Measures a point for the stopping rule. δ is the undamped step, and s² = ‖r‖² / (m − n)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_ngmres._gauss_newton import rows as algebra
+from jax_ngmres._gauss_newton.jacobian import NullSpace, Subproblem
+from jax_ngmres._gauss_newton.linear_model import LinearModel
+from jax_ngmres._gauss_newton.rows import Rows
+from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.vector import Vector
+
+_FEW = 4  # roundings
+_CLEAR = 10  # times another, a quantity stands clear of it
+_UNLIKELY = 16  # a χ² with one degree of freedom is above this once in 16,000 draws
+
+
+class Doubts(NamedTuple):
+    """What only the default rule needs."""
+
+    is_settled: Array  # no step could change more than the last digits
+    is_pinned: Array  # δ is under √eps of x
+    is_resolved: Array  # rounding and noise are small enough to be an excuse
+    is_blind: Array  # J misses a direction that matters, or all of them
+    has_escaped: Array
+    simpler: Vector  # x without a part that seems needless
+    has_simpler: Array
+    drops_null_part: Array  # that is the part, rather than entries that tend to zero
+
+
+class Evidence(NamedTuple):
+    error: Array  # what must be explained: ‖r‖ for a root, and ‖Jδ‖ for a fit
+    floor: Array  # the most that rounding the terms could make of it
+    scatter: Array  # s
+    is_within_errors: Array  # ‖Jδ‖ ≤ s/4
+    is_within_rounding: Array
+    has_full_rank: Array
+    doubts: Doubts | None
+
+
+class Place(NamedTuple):
+    """The point, and the way that led to it."""
+
+    x: Vector
+    free: Vector
+    reach: Vector
+    highest_rank: Array
+    first_value: Array
+    restarts: Array
+
+
+def sizes_of(x: Vector, reach: Vector) -> Vector:
+    """An entry that tends to zero has no size of its own."""
+    return vec.each(lambda x, reach: abs(x) + jnp.minimum(reach, 1), x, reach)
+
+
+def measured(
+    at: Place,
+    model: LinearModel,
+    subproblem: Subproblem,
+    null: NullSpace,
+    seeks_root: bool,
+    is_default: bool,
+    eps: float,
+) -> Evidence:
+    r, rounding, step = model.residual, vec.scale(_FEW, model.rounding), subproblem.newton
+    # An outlier counts by its pull, which a robust loss has limited.
+    pulls = r if seeks_root else vec.multiply(model.weights, r)
+    spread, floor = map(jnp.sqrt, algebra.squares(pulls, rounding))
+    scatter = spread / jnp.sqrt(jnp.maximum(algebra.count(r) - null.rank, 1).astype(spread.dtype))
+    has_vanished = vec.all_of(vec.each(lambda r, limit: abs(r) <= limit, r, rounding))
+    if seeks_root:
+        error, is_within_errors, is_within_rounding = spread, jnp.bool_(False), has_vanished
+    else:
+        error = jnp.sqrt(2 * subproblem.reduction)
+        is_level = _is_level(at, model, eps) if is_default else True
+        is_within_errors, is_within_rounding = error <= scatter / 4, (error <= floor) & is_level
+    found = Evidence(
+        error, floor, scatter, is_within_errors, is_within_rounding, null.is_empty, None
+    )
+    if not is_default:
+        return found
+
+    (effect,) = map(jnp.sqrt, algebra.squares(model.jacobian.times(at.x)))
+    length, size = (vec.norm(vec.multiply(model.column_norms, v)) for v in (step, at.x))
+    is_pinned, cancels = length <= eps**0.5 * size, floor > _FEW * eps**0.5 * effect
+    has_fallen = jnp.maximum(error, floor) * model.size <= jnp.sqrt(2 * eps * at.first_value)
+    has_fallen &= ~cancels
+    if seeks_root:
+        is_settled, hides = has_vanished & (is_pinned | has_fallen), jnp.bool_(False)
+    else:
+        is_still = vec.all_of(vec.each(lambda d, x: abs(d) <= 2 * eps * abs(x), step, at.x))
+        is_orthogonal = (error <= eps ** (2 / 3) * spread) & is_level  # Bates and Watts, 1981
+        is_settled = is_still | is_orthogonal | (has_vanished & has_fallen)
+        hides = (null.hidden > floor**2) & _is_beyond_chance(null, model, vec.size(at.x))
+    effects = vec.each(lambda n, x: n * jnp.maximum(abs(x), 1), model.column_norms, at.x)
+    is_flat = (vec.largest(effects) <= eps**2) & (model.cost > 0)
+
+    # Nothing else ends the approach to an answer of exactly zero, whose rounding shrinks with it.
+    tends_to_zero = vec.each(
+        lambda x, d, reach: (abs(x) <= eps**0.5 * reach) & (abs(x + d) < 0.9 * abs(x)),
+        *(at.x, step, at.reach),
+    )
+    drops_null_part = at.restarts & cancels & ~null.is_empty & (not seeks_root)
+    doubts = Doubts(
+        is_settled,
+        is_pinned,
+        is_resolved=is_pinned | has_fallen,
+        is_blind=is_flat | hides,
+        has_escaped=_has_escaped(at, model, null),
+        simpler=vec.select(
+            drops_null_part, vec.subtract(at.x, null.part), vec.without(tends_to_zero, at.x)
+        ),
+        has_simpler=drops_null_part | (vec.any_of(tends_to_zero) & ~is_settled & ~is_within_errors),
+        drops_null_part=drops_null_part,
+    )
+    return found._replace(doubts=doubts)
+
+
+def _is_level(at: Place, model: LinearModel, eps: float) -> Array:
+    """Whether the gradient's terms cancel in every entry, however small that entry's effect."""
+    slack = vec.each(
+        lambda r, u: eps ** (2 / 3) * abs(r) + _FEW * u, model.residual, model.rounding
+    )
+    limits = model.jacobian.absolute_transposed_times(slack)
+    return vec.all_of(
+        vec.each(lambda f, g, most: ~f | (abs(g) <= most), at.free, model.grad, limits)
+    )
+
+
+def _is_beyond_chance(null: NullSpace, model: LinearModel, num_unknowns: int) -> Array:
+    """A likelihood-ratio test. The image of a truly redundant direction is mere rounding.
+
+    A few large residuals among many small ones count as few.
+    """
+    r = model.residual
+    (fourths,) = algebra.squares(vec.each(algebra.inner, r, r))
+    count = jnp.minimum(algebra.count(r), 3 * (2 * model.cost) ** 2 / fourths)
+    evidence = -(count - num_unknowns) * jnp.log1p(-jnp.minimum(null.hidden / (2 * model.cost), 1))
+    return evidence > _UNLIKELY + 2 * (num_unknowns - null.rank)
+
+
+def _has_escaped(at: Place, model: LinearModel, null: NullSpace) -> Array:
+    """Whether x has run off along a valley, until J lost that direction in rounding.
+
+    No slope shows there, yet it is no minimum. Some entry then owes nearly all its size to the lost
+    direction, and others cancel its effect. Redundant parameters lose no rank that they ever had.
+    """
+    is_idle = vec.each(lambda free, norm: ~free | (norm == 0), at.free, model.column_norms)
+    is_cancelled = vec.each(lambda x, part: _CLEAR * abs(x - part) < abs(x), at.x, null.part)
+    return vec.any_of(is_cancelled) & (
+        at.highest_rank - null.rank > vec.total(map(jnp.sum, is_idle))
+    )
+
+
+def is_curved(
+    direction: Vector,
+    sizes: Vector,
+    slopes: Vector,
+    model: LinearModel,
+    curvature: Rows,
+    scatter: Array,
+    eps: float,
+) -> Array:
+    """Whether the residuals' own `curvature` along δ, which J leaves out, makes this a minimum.
+
+    A bent valley has curvature too, but r meets it only as far as x is off the valley's floor.
+    """
+    curvature = model.weighted(curvature)
+    own, square = vec.sums(
+        *(vec.each(algebra.inner, v, curvature) for v in (model.residual, curvature))
+    )
+    slope, gentle = vec.dot(slopes, direction), eps**0.25 * model.cost
+    offsets = vec.each(
+        lambda g, size, norm: jnp.where(abs(g) * size <= gentle, 0, g / norm),
+        *(slopes, sizes, model.column_norms),
+    )
+    is_on_floor = vec.largest(offsets) <= jnp.minimum(scatter / 4, own / jnp.sqrt(square) / _CLEAR)
+    return is_on_floor & (abs(slope) < eps**0.25 * own) & (slope**2 <= own * (scatter / 4) ** 2)
