@@ -17,6 +17,7 @@ SUITES = (
     "fits",
     "least_squares",
     "fit_times",
+    "newton_steps",
     "preconditioned",
     "pinns",
     "fixed_points",

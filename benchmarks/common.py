@@ -17,6 +17,11 @@ def timed(run: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, output
 
 
+def first_call(function: Callable[..., Any], *inputs: Any) -> float:
+    jax.clear_caches()
+    return timed(lambda: jax.jit(function)(*inputs))[0]
+
+
 def best_time(run: Callable[[], Any], seconds: float = 0.3) -> float:
     """The fastest of up to 20 warm runs; a run longer than `seconds` is made only once."""
     times: list[float] = []

@@ -17,7 +17,7 @@ import scipy.optimize
 from jax import Array
 
 import jax_ngmres as ng
-from benchmarks.common import best_time, print_setting, print_table, timed
+from benchmarks.common import best_time, first_call, print_setting, print_table
 from benchmarks.fits import SLACK
 
 _SCIPYS_SAMPLE = 500  # fits; its loop is timed on these, and scaled up
@@ -48,11 +48,6 @@ def ours(model: Callable[..., Array], start: Array, y: Array) -> Array:
 def levenberg_marquardt(model: Callable[..., Array], start: Array, y: Array, tol: Any) -> Array:
     solver = optimistix.LevenbergMarquardt(rtol=tol, atol=tol)
     return optimistix.least_squares(model, solver, start, y, throw=False).value
-
-
-def first_call(solve: Callable[..., Any], *inputs: Any) -> float:
-    jax.clear_caches()
-    return timed(lambda: jax.jit(solve)(*inputs))[0]
 
 
 def small_fits(model: Any, start: np.ndarray, data: np.ndarray, dtype: str) -> list[Any]:

@@ -11,7 +11,6 @@ import functools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -71,16 +70,6 @@ def ours(entry: Callable[..., ng.Result], residuals: Residuals) -> Solver:
     return solve
 
 
-def unrecombined(residuals: Residuals) -> Solver:
-    solve = ours(ng.least_squares, lambda x: residuals(x) + 0.0)  # so that it is compiled anew
-
-    def without(start: np.ndarray) -> Answer:
-        with mock.patch("jax_ngmres._gauss_newton.step.recombined_if", lambda _, trial, *r: trial):
-            return solve(start)
-
-    return without
-
-
 def scipys(solver: Callable[..., Any], residuals: Residuals) -> Solver:
     values, jacobian = jax.jit(residuals), jax.jit(jax.jacfwd(residuals))
 
@@ -133,11 +122,10 @@ def levenberg_marquardt(residuals: Residuals) -> Solver:
     return lambda start: Answer(*jax.device_get(compiled(start)))
 
 
-OURS, PLAIN = "`least_squares`", "the same, not recombined"
+OURS = "`least_squares`"
 TRF = {"SciPy `trf`": 1.0, '`trf`, `x_scale="jac"`': "jac"}
 SOLVERS = {
     OURS: functools.partial(ours, ng.least_squares),
-    PLAIN: unrecombined,
     **{name: scipy_least_squares("trf", x_scale) for name, x_scale in TRF.items()},
     "SciPy `lm`": scipy_least_squares("lm", "jac"),
     "optimistix": levenberg_marquardt,
@@ -237,8 +225,7 @@ def main(quick: bool, plots: bool) -> None:
     rows = ([*key, *(counts[key][verdict] for verdict in VERDICTS)] for key in sorted(counts))
     print_table(["problems", "dtype", "solver", *VERDICTS], rows)
     rows = (
-        [group, name, *(geometric_mean(np.divide(by[name], by[peer])) for peer in TRF)]
+        [group, *(geometric_mean(np.divide(by[OURS], by[peer])) for peer in TRF)]
         for group, by in jacobians.items()
-        for name in (OURS, PLAIN)
     )
-    print_table(["Jacobians to the same cost", "of", *(f"over {peer}" for peer in TRF)], rows)
+    print_table(["Jacobians to the same cost", *(f"over {peer}" for peer in TRF)], rows)

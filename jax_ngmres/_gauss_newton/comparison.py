@@ -5,7 +5,7 @@ from jax import Array
 
 from jax_ngmres._gauss_newton import rows as algebra
 from jax_ngmres._gauss_newton.decisions import Phase, Reduction
-from jax_ngmres._gauss_newton.evidence import is_curved, sizes_of
+from jax_ngmres._gauss_newton.evidence import is_curved, is_straight, sizes_of
 from jax_ngmres._gauss_newton.linear_model import LinearModel
 from jax_ngmres._gauss_newton.proposal import Proposal
 from jax_ngmres._gauss_newton.rows import Rows
@@ -38,14 +38,17 @@ def reduction_of(
         vec.multiply(errors, errors),
         vec.each(jnp.ones_like, before),
     )
-    actual, variance, count, slope, square = vec.sums(
+    bend = vec.zeros_like(r) if proposal.curvature is None else model.weighted(proposal.curvature)
+    actual, variance, count, slope, square, curved = vec.sums(
         *(vec.where(is_changed, v, vec.zeros_like(v)) for v in per_row),
         *(vec.each(algebra.inner, v, change) for v in (r, change)),
+        vec.each(algebra.inner, r, bend),
     )
     # A recombined step ends near the minimum of a parabola that J does not know.
     predicted = jnp.where(proposal.phase == Phase.RECOMBINE, -slope / 2, -slope - square / 2)
     noise = _NOISE_ULPS * jnp.where(count > 0, jnp.sqrt(variance), 2 * solver.eps * model.cost)
-    return Reduction(actual, predicted, noise, proposal.is_whole, count > 0)
+    is_smooth = 2 * abs(curved) > abs(predicted - actual)
+    return Reduction(actual, predicted, noise, proposal.is_whole, count > 0, is_smooth)
 
 
 def is_simpler(local: Local, rows: Rows, trial: Reduction) -> Array:
@@ -87,4 +90,7 @@ def probed(
         miss <= _LINEAR * predicted + at.floor,
         at.error <= _NOISY * miss + at.floor,
     )
-    return Probed(curves, is_linear, is_noisy, ~shrinks)
+    grows = ~shrinks
+    if proposal.curvature is not None and at.doubts is not None:
+        grows &= at.doubts.has_fallen | is_straight(model, proposal.curvature)
+    return Probed(curves, is_linear, is_noisy, grows)

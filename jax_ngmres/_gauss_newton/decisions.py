@@ -39,6 +39,7 @@ class Reduction(NamedTuple):
     noise: Array  # of `actual`
     is_whole: Array  # the radius did not shorten the step
     is_felt: Array  # some residual changed
+    is_smooth: Array  # the residuals' curvature explains how far the prediction missed
 
     @property
     def is_blind(self) -> Array:
@@ -94,8 +95,10 @@ class Patience(NamedTuple):
 def progress_of(trial: Reduction, moved: Array, is_close: Array) -> tuple[Array, Array]:
     """Whether a trial gained, and whether it was idle. One that only shows the radius is neither.
 
-    Within the standard errors (`is_close`) a poor step is put down to noise in the function.
+    Within the standard errors (`is_close`) a poor step is put down to noise in the function, unless
+    it is smooth. Outside them, a step that does as predicted has gained, however little.
     """
-    is_noise = is_close & ~(moved & (trial.ratio >= _POOR))
-    has_gained = moved & (trial.actual > trial.noise) & ~is_noise
-    return has_gained, is_noise | (trial.is_blind & ~(moved & trial.is_too_short))
+    is_noise = is_close & ~trial.is_smooth & ~(moved & (trial.ratio >= _POOR))
+    is_foreseen = ~is_close & (abs(trial.actual - trial.predicted) < _POOR * trial.predicted)
+    has_gained = moved & ((trial.actual > trial.noise) | is_foreseen) & ~is_noise
+    return has_gained, is_noise | (trial.is_blind & ~has_gained & ~(moved & trial.is_too_short))

@@ -12,7 +12,7 @@ from jax_ngmres._gauss_newton.rows import Rows
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 
-_FEW = 4  # roundings
+FEW = 4  # roundings
 _CLEAR = 10  # times another, a quantity stands clear of it
 _UNLIKELY = 16  # a χ² with one degree of freedom is above this once in 16,000 draws
 
@@ -22,12 +22,17 @@ class Doubts(NamedTuple):
 
     is_settled: Array  # no step could change more than the last digits
     is_pinned: Array  # δ is under √eps of x
-    is_resolved: Array  # rounding and noise are small enough to be an excuse
+    has_fallen: Array  # what is left, and its rounding, are under √eps of the first residuals
     is_blind: Array  # J misses a direction that matters, or all of them
     has_escaped: Array
     simpler: Vector  # x without a part that seems needless
     has_simpler: Array
     drops_null_part: Array  # that is the part, rather than entries that tend to zero
+
+    @property
+    def is_resolved(self) -> Array:
+        """Whether rounding and noise are small enough to be an excuse."""
+        return self.is_pinned | self.has_fallen
 
 
 class Evidence(NamedTuple):
@@ -65,7 +70,7 @@ def measured(
     is_default: bool,
     eps: float,
 ) -> Evidence:
-    r, rounding, step = model.residual, vec.scale(_FEW, model.rounding), subproblem.newton
+    r, rounding, step = model.residual, vec.scale(FEW, model.rounding), subproblem.newton
     # An outlier counts by its pull, which a robust loss has limited.
     pulls = r if seeks_root else vec.multiply(model.weights, r)
     spread, floor = map(jnp.sqrt, algebra.squares(pulls, rounding))
@@ -85,12 +90,15 @@ def measured(
 
     (effect,) = map(jnp.sqrt, algebra.squares(model.jacobian.times(at.x)))
     length, size = (vec.norm(vec.multiply(model.column_norms, v)) for v in (step, at.x))
-    is_pinned, cancels = length <= eps**0.5 * size, floor > _FEW * eps**0.5 * effect
+    is_pinned, cancels = length <= eps**0.5 * size, floor > FEW * eps**0.5 * effect
     has_fallen = jnp.maximum(error, floor) * model.size <= jnp.sqrt(2 * eps * at.first_value)
     has_fallen &= ~cancels
     if seeks_root:
         is_settled, hides = has_vanished & (is_pinned | has_fallen), jnp.bool_(False)
     else:
+        sizes = sizes_of(at.x, at.reach)
+        is_each_pinned = vec.all_of(vec.each(lambda d, x: abs(d) <= eps**0.5 * x, step, sizes))
+        is_pinned &= ~cancels & (has_vanished | is_each_pinned)
         is_still = vec.all_of(vec.each(lambda d, x: abs(d) <= 2 * eps * abs(x), step, at.x))
         is_orthogonal = (error <= eps ** (2 / 3) * spread) & is_level  # Bates and Watts, 1981
         is_settled = is_still | is_orthogonal | (has_vanished & has_fallen)
@@ -107,8 +115,8 @@ def measured(
     doubts = Doubts(
         is_settled,
         is_pinned,
-        is_resolved=is_pinned | has_fallen,
-        is_blind=is_flat | hides,
+        has_fallen,
+        is_blind=is_flat | hides | model.underflows,
         has_escaped=_has_escaped(at, model, null),
         simpler=vec.select(
             drops_null_part, vec.subtract(at.x, null.part), vec.without(tends_to_zero, at.x)
@@ -121,9 +129,7 @@ def measured(
 
 def _is_level(at: Place, model: LinearModel, eps: float) -> Array:
     """Whether the gradient's terms cancel in every entry, however small that entry's effect."""
-    slack = vec.each(
-        lambda r, u: eps ** (2 / 3) * abs(r) + _FEW * u, model.residual, model.rounding
-    )
+    slack = vec.each(lambda r, u: eps ** (2 / 3) * abs(r) + FEW * u, model.residual, model.rounding)
     limits = model.jacobian.absolute_transposed_times(slack)
     return vec.all_of(
         vec.each(lambda f, g, most: ~f | (abs(g) <= most), at.free, model.grad, limits)
@@ -153,6 +159,12 @@ def _has_escaped(at: Place, model: LinearModel, null: NullSpace) -> Array:
     return vec.any_of(is_cancelled) & (
         at.highest_rank - null.rank > vec.total(map(jnp.sum, is_idle))
     )
+
+
+def is_straight(model: LinearModel, curvature: Rows) -> Array:
+    """Whether J holds across a few roundings of x, along which that is the `curvature`."""
+    own, rounding = algebra.squares(model.weighted(curvature), model.rounding)
+    return _CLEAR**2 * own <= FEW**2 * rounding
 
 
 def is_curved(

@@ -45,6 +45,12 @@ class LinearModel(NamedTuple):
     def is_finite(self) -> Array:
         return vec.is_finite(vec.each(lambda n: 0 * (n * self.size + self.cost), self.column_norms))
 
+    @property
+    def underflows(self) -> Array:
+        """Residuals that do would look like an exact fit."""
+        largest, limits = vec.largest(self.rows), jnp.finfo(self.size.dtype)
+        return (largest > 0) & (largest < limits.tiny / limits.eps)
+
     def weighted(self, rows: Rows) -> Rows:
         return vec.each(lambda w, r: w * r / self.size, self.weights, rows)
 

@@ -16,7 +16,8 @@ from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 
 _MOST_SPREAD = 100  # between the sizes of equations that are taken as they come
-_LEAST_EFFECT = 0.3
+_LEAST_EFFECT = 0.3  # of the largest that any entry has
+_MOST_EFFECT = 100  # times the residuals: an entry with more is an offset, such as a date
 _LEAST_SIZE = 0.01  # of the largest entry, or of 1
 
 
@@ -103,6 +104,7 @@ def _least_scaling(model: LinearModel, x: Vector) -> Vector:
     or of 1e-10 beside others of 1, has yet to show its size.
     """
     largest, effect = vec.largests(x, vec.multiply(model.column_norms, x))
+    effect = jnp.minimum(effect, _MOST_EFFECT * jnp.sqrt(2 * model.cost))
     least = _LEAST_SIZE * jnp.minimum(largest, 1)
     return vec.each(
         lambda x: jnp.where(x == 0, 0, _LEAST_EFFECT * effect / jnp.maximum(abs(x), least)), x

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._gauss_newton.decisions import Phase
-from jax_ngmres._gauss_newton.evidence import sizes_of
+from jax_ngmres._gauss_newton.evidence import FEW, sizes_of
 from jax_ngmres._gauss_newton.jacobian import Jacobian, Subproblem
 from jax_ngmres._gauss_newton.recombination import recombined_step
 from jax_ngmres._gauss_newton.rows import Rows
@@ -48,8 +48,15 @@ def propose(
         )
 
     direction, doubts = step, local.evidence.doubts
-    if doubts is not None and not solver.seeks_root:
-        direction = vec.select(is_stepping, step, _shortened(whole.newton, x, memory.reach))
+    if objective.box is not None:  # on a face the curvature may be infinite, as that of √x is
+        on_face = vec.each(lambda x, low, high: (x == low) | (x == high), x, *objective.box)
+        direction = vec.without(on_face, step)
+    if doubts is not None:
+        ulps = vec.each(lambda x: FEW * solver.eps * x * vec.scrambled(x, 0), x)
+        direction = vec.select(phase == Phase.LEAVE, ulps, direction)
+        if not solver.seeks_root:
+            far = _shortened(whole.newton, x, memory.reach)
+            direction = vec.select(phase == Phase.FAR, far, direction)
     curvature = solver.residuals.curvature(objective.just_inside(x), direction)
     move, length, is_hopeless = _accelerated(step, local, subproblem, curvature)
 

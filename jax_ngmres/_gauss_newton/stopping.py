@@ -7,8 +7,8 @@ A solve goes on until it has settled, or no step helps. It then succeeds by one 
 - `NOISE`: J predicts a long step but not a short one, so what is left is noise in the function.
 - `CURVATURE`: J is singular, but the cost of the fit curves upward along the step.
 
-Rounding and noise are an excuse only if they are small, and the residuals grow on moving away.
-A solve that fails is restarted once.
+Rounding and noise are an excuse only if they are small, J holds across them, and the residuals
+grow on moving away. A solve that fails is restarted once.
 """
 
 from typing import NamedTuple

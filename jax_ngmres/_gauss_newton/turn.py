@@ -174,12 +174,10 @@ def _patience_after(
     is_step = proposal.phase == Phase.STEP
     is_idle &= moved | (is_step & ~proposal.is_hopeless)
     is_idle |= is_step & ~moved & ~has_shrunk  # so the loop ends on any input
-    size, limits = local.model.size, jnp.finfo(local.model.size.dtype)
-    promise = jnp.sqrt(local.subproblem.reduction) * size
+    promise = jnp.sqrt(local.subproblem.reduction) * local.model.size
     promise = jnp.where(moved | (proposal.phase <= Phase.RESTART), promise, jnp.inf)
     new = patience.after(has_gained, is_idle, promise, proposal.phase == Phase.RESTART)
-    # Residuals that underflow would look like an exact fit.
-    return new._replace(idle=jnp.where(size < limits.tiny / limits.eps, 100, new.idle))
+    return new._replace(idle=jnp.where(local.model.underflows, 100, new.idle))
 
 
 def _learned(

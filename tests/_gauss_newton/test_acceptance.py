@@ -14,8 +14,8 @@ from jax_ngmres._gauss_newton.decisions import (
 YES, NO = jnp.bool_(True), jnp.bool_(False)
 
 
-def trial(actual, predicted, noise=1e-6, is_whole=YES, is_felt=YES):
-    return Reduction(*map(jnp.float32, (actual, predicted, noise)), is_whole, is_felt)
+def trial(actual, predicted, noise=1e-6, is_whole=YES, is_felt=YES, is_smooth=NO):
+    return Reduction(*map(jnp.float32, (actual, predicted, noise)), is_whole, is_felt, is_smooth)
 
 
 @pytest.mark.parametrize(
@@ -47,6 +47,7 @@ def test_radius(length, ratio, expected):
 def test_near_the_answer_a_poor_step_is_noise():
     assert progress_of(trial(0.1, 1), YES, NO) == (True, False)
     assert progress_of(trial(0.1, 1), YES, YES) == (False, True)
+    assert progress_of(trial(0.1, 1, is_smooth=YES), YES, YES) == (True, False)
     assert progress_of(trial(-1, 1), NO, NO) == (False, False)
 
 

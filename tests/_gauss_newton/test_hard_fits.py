@@ -84,9 +84,8 @@ def test_derivatives_that_are_undefined_in_one_row(dtype):
         return p[0] * jnp.exp(-((t / p[1]) ** p[2])), p[3] / (1 + (p[4] / t) ** p[5])
 
     truth = np.array([2, 3, 0.6, 2, 3, 1.5], dtype)
-    y = jnp.array(curves(truth))
-    with np.errstate(divide="ignore"):
-        result = ng.least_squares(lambda p: jnp.array(curves(p)) - y, jnp.ones(6))
+    y = jnp.array(curves(jnp.array(truth)))
+    result = ng.least_squares(lambda p: jnp.array(curves(p)) - y, jnp.ones(6))
     assert result.success
     np.testing.assert_allclose(result.params, truth, rtol=1e3 * eps(dtype))
 

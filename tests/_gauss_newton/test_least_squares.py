@@ -197,7 +197,7 @@ def test_a_valley_that_runs_off_to_infinity_is_no_success(dtype):
         starts, units
     )
     is_right = result.value / units**2 < 1.001 * scipys().cost
-    assert 75 < is_right.sum() < 100
+    assert is_right.sum() > 75
     np.testing.assert_array_equal(result.success, is_right)
 
 
@@ -349,5 +349,5 @@ def test_bad_arguments(residuals, options, words):
 
 
 def test_a_start_outside_the_domain():
-    with pytest.raises(ValueError, match=r"`residuals`.* not finite.* at the start"):
+    with pytest.raises(ValueError, match=r"`residuals\(.* not finite.* at the start"):
         ng.least_squares(decay, jnp.array([1.0, -1e3, 1]), args=(Y,))

@@ -31,7 +31,7 @@ def test_linear_fits_with_offsets_and_nearly_dependent_columns(dtype):
     residuals = ((a @ x[..., None])[..., 0] - y).astype(float)
     to_gain = np.sum((residuals[:, None] @ basis) ** 2, (1, 2)) / np.sum(residuals**2, 1)
     is_right = to_gain < 0.1
-    is_in_the_data = hardness < 1  # beyond, the two columns are one
+    is_in_the_data = own[:, 0] > 8 * eps(dtype)  # otherwise they differ as rounded copies do
     assert not np.any(result.success & ~is_right & is_in_the_data)
     assert result.success[hardness < 0.6].all()
 
@@ -86,5 +86,6 @@ def test_systems_with_offsets_and_with_no_root(dtype):
         *(np.asarray(v, float) for v in (result.params, mixing, offsets, levels)), strict=True
     )
     errors = np.array([abs(function(*case, np)).max() for case in cases])
-    assert not np.any(result.success & ((levels < 0) | (errors > 0.1)))
+    is_root = (levels > 0) & (errors < 20 * eps(dtype) * (1 + offsets.max(1)))
+    assert not np.any(result.success & ~is_root)
     assert result.success[(levels > 0) & (offsets.max(1) < eps(dtype) ** -0.4)].mean() > 0.9

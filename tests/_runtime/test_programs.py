@@ -101,7 +101,8 @@ def test_an_update_of_ngmres_holds_the_loss_once():
         opt = ng.ngmres(method)
         return lambda x: opt.update(x, opt.init(x), x, value=1.0, grad=x, value_fn=marked)
 
-    assert copies_of_the_loss(update(Fused())) == 1 < copies_of_the_loss(update(LBFGS()))
+    assert copies_of_the_loss(update(Fused())) == 1
+    assert copies_of_the_loss(lambda x: marked(x) + jax.jit(marked)(2 * x)) == 2
 
 
 def bowl(x):
