@@ -1,6 +1,6 @@
 """Nonlinear GMRES optimization and acceleration in JAX."""
 
-from jax_ngmres import cp, methods, problems
+from jax_ngmres import _exporting, cp, methods, problems
 from jax_ngmres._accelerate import accelerate
 from jax_ngmres._gauss_newton import least_squares, root
 from jax_ngmres._minimize import minimize
@@ -35,3 +35,4 @@ __all__ = [
 ]
 
 _old_names.keep_importable()
+_exporting.register()

@@ -7,10 +7,10 @@ from jax import Array
 
 from jax_ngmres._gauss_newton import rows as algebra
 from jax_ngmres._gauss_newton.factorisations import FEW_COLUMNS
-from jax_ngmres._gauss_newton.jacobian import Subproblem
+from jax_ngmres._gauss_newton.jacobian import Posing, Subproblem
 from jax_ngmres._gauss_newton.rows import Columns, Rows
+from jax_ngmres._gauss_newton.shortcuts import Shortcut
 from jax_ngmres._gauss_newton.spectrum import Reduced, Spectral
-from jax_ngmres._gauss_newton.square import Square
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 
@@ -38,16 +38,20 @@ class DenseJacobian(NamedTuple):
     def weighted(self, weights: Rows, size: Array) -> "DenseJacobian":
         return DenseJacobian(vec.each(lambda w, c: w * c / size, weights, self.columns))
 
-    def subproblem(
-        self, residual: Rows, norms: Vector, scaling: Vector, free: Vector, eps: float
-    ) -> Subproblem:
-        per_norm = jnp.where(free[0], vec.inverse_or_zero(norms[0]), 0)
-        columns, width = algebra.scaled(self.columns, per_norm), len(per_norm)
-        if algebra.is_tall(residual, width):
+    def subproblem(self, posing: Posing) -> Subproblem:
+        residual, per_norm = posing.residual, vec.inverse_or_zero(posing.column_norms[0])
+        per_norm = jnp.where(posing.free[0], per_norm, 0)
+        columns, is_tall = (
+            algebra.scaled(self.columns, per_norm),
+            algebra.is_tall(residual, len(per_norm)),
+        )
+        if is_tall:
             triangle = algebra.triangle(algebra.beside(columns, residual), is_normalised=True)
             matrix, target = triangle[:-1, :-1].T, triangle[:-1, -1]
         else:
             matrix, target = algebra.flat_columns(columns), algebra.flat(residual)
-        is_square = not algebra.is_tall(residual, width) and len(target) == width
-        reduced = Reduced(matrix, target, per_norm, scaling[0], jnp.asarray(eps, matrix.dtype))
-        return Square.of(reduced) if is_square and width > FEW_COLUMNS else Spectral.of(reduced)
+        eps = jnp.asarray(posing.eps, matrix.dtype)
+        reduced = Reduced(matrix, target, per_norm, posing.scaling[0], eps)
+        if is_tall or len(target) <= FEW_COLUMNS:
+            return Spectral.of(reduced)
+        return Shortcut.of(reduced, posing.is_careful)

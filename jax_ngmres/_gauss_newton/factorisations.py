@@ -1,9 +1,4 @@
-"""QR, the SVD and LU. Every matrix comes transposed, so that its columns are contiguous.
-
-On a CPU, small ones are factored in plain JAX. A call to LAPACK would keep XLA from making one
-kernel of the whole solve, and a small fit would take several times as long. Elsewhere each test of
-a loop is a trip to the host, so the library does them all.
-"""
+"""QR, the SVD and LU. Every matrix comes transposed, so that its columns are contiguous."""
 
 from typing import NamedTuple
 
@@ -12,6 +7,7 @@ from jax import Array, lax
 
 from jax_ngmres._runtime import varying
 from jax_ngmres._runtime.batches import without_batched_lapack
+from jax_ngmres._runtime.lanes import small
 from jax_ngmres._runtime.loops import rare_loop
 from jax_ngmres._trees.reductions import is_at_most, sums_of
 from jax_ngmres._trees.vector import inverse_or_zero
@@ -25,7 +21,7 @@ def upper_triangle(columns: Array) -> Array:
     """The R of QR, for a matrix or a batch of them. The columns must be near 1 in size."""
     is_few = columns.ndim == 2 and len(columns) <= FEW_COLUMNS + 1
     if is_few and is_at_most(columns.size, _FEW_ENTRIES):
-        return lax.platform_dependent(columns, cpu=_plain_triangle, default=_library_triangle)
+        return small(_library_triangle, _plain_triangle)(columns)
     if not is_at_most(columns.shape[-1], 2**62):  # symbolic, so it may be less than the width
         columns = jnp.pad(columns, [(0, 0), (0, len(columns))])
     triangle = without_batched_lapack(_library_triangle, _plain_triangle)
@@ -100,6 +96,14 @@ class LU(NamedTuple):
         return x[:, 0]
 
 
+def cholesky(matrix: Array, shift: Array) -> Array:
+    """The lower factor of `matrix` + `shift`·I, or NaN."""
+    factor = without_batched_lapack(
+        lambda matrix: lax.linalg.cholesky(matrix, symmetrize_input=False), lambda m: jnp.nan * m
+    )
+    return factor(matrix + shift * jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
 def svd(columns: Array) -> tuple[Array, Array, Array]:
     """Uᵀ, the singular values in any order, and Vᵀ. There are as many as the shorter side."""
     if len(columns) > columns.shape[1]:
@@ -107,7 +111,7 @@ def svd(columns: Array) -> tuple[Array, Array, Array]:
     columns = jnp.where(jnp.isfinite(columns), columns, 0)  # LAPACK may not return from NaN
     if len(columns) > FEW_COLUMNS:
         return without_batched_lapack(_library_svd, _plain_svd)(columns)
-    return lax.platform_dependent(columns, cpu=_plain_svd, default=_library_svd)
+    return small(_library_svd, _plain_svd)(columns)
 
 
 def _library_svd(columns: Array) -> tuple[Array, Array, Array]:

@@ -19,11 +19,26 @@ class NullSpace(NamedTuple):
     hidden: Array  # the square of the part of r that they might cancel
 
 
+class Posing(NamedTuple):
+    """What a subproblem is made from, besides J."""
+
+    residual: Rows
+    column_norms: Vector
+    scaling: Vector
+    free: Vector
+    eps: float
+    is_careful: Array  # a verdict may rest on it, so it must not save work by guessing
+
+
 class Subproblem(Protocol):
     """Minimise ‖r + Jp‖ over the free entries of p, with ‖scaling · p‖ within a radius.
 
     The answer solves (JᵀJ + λ·scaling²)p = −Jᵀr for some damping λ ≥ 0.
     """
+
+    @property
+    def recombines(self) -> bool:
+        """Whether past steps are to be recombined, by `solve`."""
 
     @property
     def newton(self) -> Vector:
@@ -72,10 +87,7 @@ class Jacobian(Protocol):
     def weighted(self, weights: Rows, size: Array) -> Self:
         """With each row multiplied by its weight, and divided by `size`."""
 
-    def subproblem(
-        self, residual: Rows, norms: Vector, scaling: Vector, free: Vector, eps: float
-    ) -> Subproblem:
-        """`norms` are those of the columns."""
+    def subproblem(self, posing: Posing) -> Subproblem: ...
 
 
 class Source(Protocol):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._gauss_newton.evidence import Place, measured
-from jax_ngmres._gauss_newton.jacobian import Jacobian
+from jax_ngmres._gauss_newton.jacobian import Jacobian, Posing
 from jax_ngmres._gauss_newton.linear_model import LinearModel
 from jax_ngmres._gauss_newton.rows import Rows
 from jax_ngmres._gauss_newton.state import Local, Memory, Solver
@@ -63,7 +63,9 @@ def linearised(
         *(memory.units, _least_scaling(model, x)),
     )
     subproblem = model.jacobian.subproblem(
-        model.residual, model.column_norms, scaling, free, solver.eps
+        Posing(
+            model.residual, model.column_norms, scaling, free, solver.eps, occasion.has_restarted
+        )
     )
     null = subproblem.null_space(x)
     memory = memory._replace(rank=jnp.maximum(memory.rank, null.rank))

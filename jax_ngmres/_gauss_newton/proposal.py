@@ -60,7 +60,7 @@ def propose(
     curvature = solver.residuals.curvature(objective.just_inside(x), direction)
     move, length, is_hopeless = _accelerated(step, local, subproblem, curvature)
 
-    if memory.past is not None:
+    if memory.past is not None and subproblem.recombines:
         past = memory.past
         combined = once_if(
             phase == Phase.RECOMBINE, lambda _: (recombined_step(past, model, subproblem),), step
@@ -71,7 +71,9 @@ def propose(
 
     other = vec.zeros_like(x)
     if doubts is not None:
-        along = jnp.where(phase == Phase.FAR, _FAR, jnp.where(phase == Phase.NEAR, _NEAR, 0))
+        roundings = local.evidence.floor * vec.inverse_or_zero(local.evidence.error)
+        longer = _FAR * jnp.clip(_FAR * roundings, 1, _FAR)  # so that it is clear of those too
+        along = jnp.where(phase == Phase.FAR, longer, jnp.where(phase == Phase.NEAR, _NEAR, 0))
         away = vec.each(lambda x: solver.eps**0.5 * x * vec.scrambled(x, 0), x)
         cases = [
             (phase == Phase.SIMPLIFY, vec.subtract(doubts.simpler, x)),

@@ -17,7 +17,7 @@ from jax_ngmres._trees.reductions import sums_of
 from jax_ngmres._trees.vector import Vector, inverse_or_zero, matmul
 
 _RANK_ULPS = 4  # a smaller singular value may be the rounding of columns that are dependent
-_MOST_ITERATIONS = 20
+MOST_ITERATIONS, SLACK = 20, 1.1  # of the search for a damping, and the radii that it may leave
 
 
 class Reduced(NamedTuple):
@@ -28,6 +28,15 @@ class Reduced(NamedTuple):
     per_norm: Array  # what each column was multiplied by
     scaling: Array
     eps: Array
+
+    @property
+    def per_scaling(self) -> Array:
+        return jnp.where(self.per_norm > 0, inverse_or_zero(self.scaling), 0)
+
+    @property
+    def lengths(self) -> Array:
+        """Of the columns, once each is divided by its scaling and not by its norm."""
+        return inverse_or_zero(self.per_norm) * self.per_scaling
 
     def holding(self, free: Array, fixed: Array) -> "Reduced":
         residual = self.residual + matmul(fixed * inverse_or_zero(self.per_norm), self.columns)
@@ -48,22 +57,23 @@ class Spectral(NamedTuple):
 
     @classmethod
     def of(cls, reduced: Reduced) -> "Spectral":
-        per_scaling = jnp.where(reduced.per_norm > 0, inverse_or_zero(reduced.scaling), 0)
-        lengths = inverse_or_zero(reduced.per_norm) * per_scaling
-        left, values, right = svd(reduced.columns * lengths[:, None])
+        left, values, right = svd(reduced.columns * reduced.lengths[:, None])
         largest = jnp.max(values)
         largest = jnp.where(largest > 0, largest, 1)
         values = jnp.where(values > _RANK_ULPS * reduced.eps * largest, values / largest, 0)
         parts = jnp.where(values > 0, matmul(left, reduced.residual), 0)
-        return cls(
-            reduced, left, values, right * (per_scaling / largest), largest, parts, 0 * largest
-        )
+        right *= reduced.per_scaling / largest
+        return cls(reduced, left, values, right, largest, parts, 0 * largest)
 
     @classmethod
     def blank(cls, reduced: Reduced) -> "Spectral":
-        """For a square J whose SVD is not needed yet."""
-        matrix, vector = jnp.zeros_like(reduced.columns), jnp.zeros_like(reduced.residual)
-        return cls(reduced, matrix, vector, matrix, vector[0], vector, vector[0])
+        """For a J that is not tall, and whose SVD is not needed yet."""
+        right, vector = jnp.zeros_like(reduced.columns.T), jnp.zeros_like(reduced.residual)
+        return cls(reduced, right[:, : len(vector)], vector, right, vector[0], vector, vector[0])
+
+    @property
+    def recombines(self) -> bool:
+        return True
 
     @property
     def newton(self) -> Vector:
@@ -91,11 +101,11 @@ class Spectral(NamedTuple):
             squares = (slopes * inverses) ** 2
             total, slope = sums_of([squares, squares * inverses])
             length = jnp.sqrt(total)
-            change = jnp.where(length > 1.1, (length - 1) * (total / slope), 0)
+            change = jnp.where(length > SLACK, (length - 1) * (total / slope), 0)
             return damping + change, length, count + 1
 
         start = jnp.zeros_like(self.largest), self.largest + jnp.inf, jnp.int32(0)
-        end = rare_loop(lambda c: (c[1] > 1.1) & (c[2] < _MOST_ITERATIONS), improve, start)
+        end = rare_loop(lambda c: (c[1] > SLACK) & (c[2] < MOST_ITERATIONS), improve, start)
         return self._replace(damping=end[0])
 
     def holding(self, jacobian: Jacobian, free: Vector, fixed: Vector) -> "Spectral":

@@ -48,7 +48,7 @@ def end(status: Array | Status, test: Array | Test = Test.NONE) -> Verdict:
 def by_default(
     phase: Array, at: Evidence, probed: Probed, patience: Patience, is_flatter: Array, trial: Array
 ) -> Verdict:
-    """`trial` is the phase to go on with. `is_flatter` says that a fit's gradient is nearly gone."""
+    """`trial` is the phase to go on with. `is_flatter`: a fit's gradient has all but gone."""
     assert at.doubts is not None
     doubts = at.doubts
     is_lost = doubts.has_escaped | doubts.is_blind

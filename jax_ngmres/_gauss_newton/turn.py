@@ -22,7 +22,7 @@ from jax_ngmres._gauss_newton.stopping import Verdict
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime import varying
-from jax_ngmres._runtime.loops import computed_once, cond
+from jax_ngmres._runtime.loops import amended_if, computed_once
 from jax_ngmres._runtime.transforms import shapes_of
 from jax_ngmres._solve import resume
 from jax_ngmres._solve.driver import Options, drive
@@ -93,10 +93,10 @@ def _turn(
         first_value=jnp.where(is_new, value, records.scales.first_value),
     )
     trial, is_accepted, occasion = computed_once((trial, is_accepted, occasion))
-    point, local, remembered = cond(
+    point, local, remembered = amended_if(
         is_accepted | (phase <= Phase.RETURN),
-        lambda: linearise((proposal.x, rows, aux), memory, before.model.weights, occasion),
-        lambda: (old, before, memory),
+        lambda was, at, occasion: linearise(at, was[2], was[1].model.weights, occasion),
+        *((old, before, memory), (proposal.x, rows, aux), occasion),
     )
 
     is_finite = local.model.is_finite
@@ -111,7 +111,7 @@ def _turn(
     memory = memory._replace(radius=jnp.where(phase == Phase.STEP, radius, memory.radius))
 
     next_trial = jnp.int32(Phase.STEP)
-    if memory.past is not None:
+    if memory.past is not None and local.subproblem.recombines:
         past, is_crawling = _learned(
             memory.past, old, point, before.model, local.model, trial, change
         )

@@ -46,6 +46,11 @@ def without_batched_lapack(library: Callable[..., T], plain: Callable[..., T]) -
     """`library`, but `plain` for the lanes of a `vmap` where that would hang. No derivative."""
     if not _BATCHES_WAIT_FOR_THREADS or jax.device_count() == 1:
         return library
+    return by_batch(library, plain)
+
+
+def by_batch(library: Callable[..., T], plain: Callable[..., T]) -> Callable[..., T]:
+    """`library`, but `plain` for the lanes of a `vmap` on a CPU."""
     single = custom_vmap(library)
 
     @single.def_vmap

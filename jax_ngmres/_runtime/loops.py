@@ -5,6 +5,7 @@ the logic behind that scalar. Kernels are what compilation pays for, so scalars 
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
@@ -145,10 +146,16 @@ def amended_if(condition: Array, change: Callable[..., T], value: T, *given: Any
 def once_if(condition: Array | bool, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if `condition`, else `value`.
 
-    As a loop it updates in place, and under `vmap` it runs only if some lane asks, where `cond`
-    would always run both branches.
+    As a loop it updates in place. Under `vmap` it runs only if some lane asks, where `cond` would
+    always run both branches. The lanes share its condition: unless XLA can see that there is one
+    pass at most, it moves the work out of the loop, and so always does it.
     """
     if not is_traced(condition):  # an eager call would compile the loop afresh each time
         return change(value) if condition else value
-    condition, no = jnp.asarray(condition), jnp.zeros_like(condition)
-    return rare_loop(lambda c: c[0], lambda c: (no, change(c[1])), (condition, value))[1]
+    asked = jnp.asarray(condition)
+
+    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
+        kept = functools.partial(jnp.where, waits_for_others(asked))
+        return jnp.zeros_like(carry[0]), jax.tree.map(kept, carry[1], change(carry[1]))
+
+    return rare_loop(lambda carry: carry[0], once, (most_of_any_lane(asked), value))[1]

@@ -108,7 +108,7 @@ def test_derivatives_of_a_root(dtype):
 
 
 def test_a_large_system_is_refused():
-    with pytest.raises(ValueError, match=r"2000 unknowns.*`accelerate`"):
+    with pytest.raises(ValueError, match=r"2000 on its.*`accelerate`"):
         ng.root(jnp.sin, jnp.ones(2001))
 
 

@@ -242,3 +242,44 @@ def test_fused_needs_at_most_2_window_plus_12_copies():
     memory = solve.lower(x).compile().memory_analysis()
     total = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
     assert total / (4 * x.size) < 2 * 20 + 12.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["fused", "dense", "accelerate", "least_squares", "cp"])
+def test_an_export_that_returns_a_result_can_be_stored(name):
+    x = jnp.linspace(0.1, 1, 2400)
+    original = jax.export.export(jax.jit(ENTRY_POINTS[name]))(x)
+    restored = jax.export.deserialize(original.serialize())
+    assert restored.out_tree == original.out_tree and restored.out_avals == original.out_avals
+
+
+@pytest.mark.slow
+def test_a_fit_exports_for_data_of_any_length():
+    def fit(t, y):
+        return ng.least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - y, jnp.ones(2))
+
+    data = jax.ShapeDtypeStruct(jax.export.symbolic_shape("m"), "float32")
+    stored = jax.export.export(jax.jit(fit))(data, data).serialize()
+    t = jnp.linspace(0, 1, 7)
+    result = jax.export.deserialize(stored).call(t, 2 * jnp.exp(-3 * t))
+    assert result.message.startswith("Converged")
+    np.testing.assert_allclose(result.params, [2, 3], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_fit_for_an_accelerator(x64):
+    def text(**options):
+        a = np.ones((9, 3))
+        return exported(
+            lambda x: ng.least_squares(lambda x: a @ x, x, **options), jnp.ones(3), "tpu"
+        )
+
+    def precisions(text):
+        return set(re.findall(r"dot_general.*precision = \[(\w+)", text))
+
+    default = text()
+    assert precisions(default) == {"HIGHEST"}
+    with jax.default_matmul_precision("tensorfloat32"):
+        assert "HIGH" in precisions(text())
+    assert not re.search("bitcast_convert.*f64", default)
+    assert "by_default" in default and not re.search("by_default|probed|_is_level", text(tol=1e-3))

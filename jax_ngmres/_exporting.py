@@ -1,0 +1,50 @@
+"""Lets `jax.export` serialise a function that returns a result or a state."""
+
+import dataclasses
+import json
+from typing import Any
+
+import jax
+
+from jax_ngmres._accelerate.anderson import AndersonMemory
+from jax_ngmres._accelerate.pace import Pace
+from jax_ngmres._accelerate.result import FixedPointResult
+from jax_ngmres._gauss_newton.recombination import Past
+from jax_ngmres._gauss_newton.state import Memory
+from jax_ngmres._optax.ngmres import NgmresState
+from jax_ngmres._optax.trail import Trail
+from jax_ngmres._optax.with_ngmres import WithNgmresState
+from jax_ngmres._problem.point import Point, Scales
+from jax_ngmres._solve.history import History
+from jax_ngmres._solve.result import Asked, Result
+from jax_ngmres._solve.state import Records, State
+from jax_ngmres._window.least_squares import Window
+from jax_ngmres._window.secants import Secants
+from jax_ngmres._window.square import Square
+from jax_ngmres.cp import Decomposition
+from jax_ngmres.methods._classic import ClassicMemory
+from jax_ngmres.methods._dense import DenseMemory
+from jax_ngmres.methods._fused_memory import FusedMemory
+from jax_ngmres.methods._ncg import NCGMemory
+
+_RECORDS: tuple[type, ...] = (
+    *(State, Point, Records, Scales, History, NgmresState, WithNgmresState, Trail),
+    *(FusedMemory, Secants, DenseMemory, Square, ClassicMemory, Window, NCGMemory),
+    *(AndersonMemory, Pace, Memory, Past),
+)
+
+
+def register() -> None:
+    """The names are part of what users store, so they do not follow a class that moves."""
+    for record in _RECORDS:
+        jax.export.register_namedtuple_serialization(
+            record, serialized_name=f"jax_ngmres.{record.__name__}"
+        )
+    outcome: Any
+    for outcome in (Result, FixedPointResult, Decomposition):
+        jax.export.register_pytree_node_serialization(
+            outcome,
+            serialized_name=f"jax_ngmres.{outcome.__name__}",
+            serialize_auxdata=lambda asked: json.dumps(dataclasses.asdict(asked)).encode(),
+            deserialize_auxdata=lambda text: Asked(**json.loads(text)),
+        )
