@@ -2,7 +2,7 @@
 
 from jax_ngmres import _exporting, cp, methods, problems
 from jax_ngmres._accelerate import accelerate
-from jax_ngmres._gauss_newton import least_squares, root
+from jax_ngmres._gauss_newton import least_squares, root, sparsity
 from jax_ngmres._minimize import minimize
 from jax_ngmres._optax.ngmres import ngmres
 from jax_ngmres._optax.with_ngmres import with_ngmres
@@ -29,6 +29,7 @@ __all__ = [
     "problems",
     "root",
     "scipy_method",
+    "sparsity",
     "uncertainty",
     "upgrade_state",
     "with_ngmres",

@@ -21,9 +21,9 @@ from jax_ngmres._trees.leaves import is_traced, num_unknowns
 from jax_ngmres._trees.reductions import is_at_most
 from jax_ngmres._trees.vector import Vector
 
-_MOST_RANK = 2000  # a step costs its square times the longer side
+MOST_RANK = 2000  # a step costs its square times the longer side
 _MOST_ENTRIES = 2**28
-LIMITS = f"at most {_MOST_RANK} on its shorter side, and 2²⁸ entries for each device"
+LIMITS = f"at most {MOST_RANK} on its shorter side, and 2²⁸ entries for each device"
 
 
 class DenseSource(NamedTuple):
@@ -40,6 +40,10 @@ class DenseSource(NamedTuple):
             return cls(close(_by_columns, start_of, function), True)
         except TypeError:  # a `custom_vjp`, as in `odeint`
             return cls(close(_by_rows, start_of, function), False)
+
+    @property
+    def kind(self) -> str:
+        return "dense"
 
     def jacobian(
         self, residuals: Residuals, x: Vector, rows: Rows, box: Box | None
@@ -61,12 +65,12 @@ class DenseSource(NamedTuple):
 def is_too_large(function: Function, residuals: Residuals) -> bool:
     width, height = num_unknowns(function.params), algebra.count(residuals.shapes)
     if jax.export.is_symbolic_dim(height):
-        return width > _MOST_RANK
-    shards = max(map(_num_shards, residuals.values.captured), default=1)
-    return min(width, height) > _MOST_RANK or width * height > _MOST_ENTRIES * shards
+        return width > MOST_RANK
+    shards = max(map(num_shards, residuals.values.captured), default=1)
+    return min(width, height) > MOST_RANK or width * height > _MOST_ENTRIES * shards
 
 
-def _num_shards(data: Any) -> int:
+def num_shards(data: Any) -> int:
     if is_traced(data):  # its mesh is all that is known
         return max(jax.typeof(data).sharding.mesh.size, 1)
     if not isinstance(data, jax.Array) or data.size == 0:

@@ -1,14 +1,17 @@
 """What is zero at the answer of a fit or of a system, so that it can be differentiated."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jax_ngmres._gauss_newton.products import Fixed, ProductSource
 from jax_ngmres._gauss_newton.residuals import Residuals
 from jax_ngmres._gauss_newton.robust import Cost
 from jax_ngmres._gauss_newton.state import Local, Solver
 from jax_ngmres._problem.point import Point
+from jax_ngmres._runtime.transforms import without_derivatives
 from jax_ngmres._solve.derivatives import Condition
 from jax_ngmres._solve.linear import Matrix
 from jax_ngmres._solve.state import Run
@@ -18,16 +21,32 @@ from jax_ngmres._trees.vector import Vector
 
 
 def condition_of(solver: Solver, run: Run) -> Condition:
-    local, residuals = run.memo.local, Residuals(solver.residuals.values)
-    active = vec.each(jnp.logical_not, local.free)
+    local, source = run.memo.local, solver.source
+    residuals, active = Residuals(solver.residuals.values), vec.each(jnp.logical_not, local.free)
+    is_met = (run.status == Status.PRECISION_LIMIT) & local.evidence.is_within_rounding
+    is_met |= run.met_tolerance
+    units = vec.each(lambda s: 1 / jnp.where(s > 0, s * local.model.size, 1), local.scaling)
+    if isinstance(source, ProductSource):
+        left = dataclasses.replace(local.model.jacobian, fixed=None), local.subproblem
+        inputs = source._replace(residuals=residuals), solver.cost, left
+        return Condition(_preconditioned, inputs, Matrix.GENERAL, None, active, is_met)
     if solver.seeks_root:
-        is_root = (run.status == Status.PRECISION_LIMIT) & local.evidence.is_within_rounding
-        is_root |= run.met_tolerance
-        units = vec.each(lambda scaling: 1 / jnp.where(scaling > 0, scaling, 1), local.scaling)
         captured = residuals, local._replace(evidence=None)
-        return Condition(_newton_step, captured, Matrix.IDENTITY, units, active, is_root)
-    units = vec.each(lambda s: jnp.where(s > 0, s * local.model.size, 1) ** -1, local.scaling)
-    return Condition(_gradient, (residuals, solver.source, solver.cost), Matrix.HESSIAN, units)
+        return Condition(_newton_step, captured, Matrix.IDENTITY, units, active, is_met)
+    return Condition(_gradient, (residuals, source, solver.cost), Matrix.HESSIAN, units)
+
+
+def _preconditioned(x: Vector, captured: tuple[ProductSource, Cost, Any]) -> Point:
+    """F or the gradient, times the preconditioner that the solve has left."""
+    source, cost, _ = captured
+    fixed, _, (jacobian, subproblem) = without_derivatives(captured)
+    jacobian = dataclasses.replace(jacobian, fixed=Fixed(fixed))
+    if not source.is_square:
+        point = _gradient(x, (source.residuals, source, cost))
+        return point._replace(grad=subproblem.preconditioned(jacobian, point.grad))
+    rows, aux = source.residuals.at(x)
+    step = vec.scale(-1, subproblem.step_for(jacobian, vec.multiply(jacobian.weights, rows), False))
+    return Point(x, cost.total(rows), step, vec.largest(step), aux)
 
 
 def _gradient(x: Vector, captured: tuple[Residuals, Any, Cost]) -> Point:

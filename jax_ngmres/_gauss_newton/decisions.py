@@ -16,15 +16,16 @@ class Phase(enum.IntEnum):
     # The point itself, to linearise there.
     START = 0
     RESTART = 1  # forgetting the scaling and the radius, which may be what stopped the solve
-    RETURN = 2  # after a step that had to be undone
+    RETURN = 2  # after a step that had to be undone, or as a flow begins or ends
     # A trial, which may become the point.
     STEP = 3  # within the trust region
     RECOMBINE = 4  # of the past steps
-    SIMPLIFY = 5  # the point without a part that seems needless
+    FLOW = 5  # in pseudo-time, which may go uphill
+    SIMPLIFY = 6  # the point without a part that seems needless
     # A probe, for the stopping rule.
-    FAR = 6  # many times the undamped step
-    NEAR = 7  # a fraction of it, backwards
-    LEAVE = 8  # a little way off in every entry
+    FAR = 7  # many times the undamped step
+    NEAR = 8  # a fraction of it, backwards
+    LEAVE = 9  # a little way off in every entry
 
 
 def is_trial(phase: Array) -> Array:
@@ -75,6 +76,10 @@ class Patience(NamedTuple):
     idle: Array  # trials since it did
     least_promise: Array  # ‖Jδ‖ for the undamped step δ, since the cost last fell
     has_restarted: Array  # since then
+
+    @classmethod
+    def fresh(cls, zero: Array) -> "Patience":
+        return cls(jnp.int32(0), zero + jnp.inf, jnp.bool_(False))
 
     @property
     def is_spent(self) -> Array:

@@ -1,21 +1,23 @@
-"""`least_squares` and `root`."""
+"""`least_squares`, `root` and `sparsity`."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from scipy.sparse import csr_array
 
 from jax_ngmres._arguments import checks as check
+from jax_ngmres._arguments.data import with_usable_args
 from jax_ngmres._arguments.params import as_unknowns
 from jax_ngmres._gauss_newton.bad_start import explanation
-from jax_ngmres._gauss_newton.columns import LIMITS
-from jax_ngmres._gauss_newton.problem import pose, solve
-from jax_ngmres._gauss_newton.residuals import Function
+from jax_ngmres._gauss_newton.choice import Wish, required_prober
+from jax_ngmres._gauss_newton.patterns import Prober
+from jax_ngmres._gauss_newton.problem import Posed, pose, solve
+from jax_ngmres._gauss_newton.products import traced_forward
+from jax_ngmres._gauss_newton.residuals import Function, Residuals
 from jax_ngmres._gauss_newton.robust import LOSSES, Cost
-from jax_ngmres._minimize import minimize
+from jax_ngmres._runtime.host import Server
 from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.monitor import Progress, watching
 from jax_ngmres._solve.result import Result
@@ -31,6 +33,8 @@ def least_squares(
     bounds: tuple[PyTree, PyTree] | None = None,
     robust: str | None = None,
     robust_scale: float = 1.0,
+    jacobian: Any = None,
+    preconditioner: Callable[..., Any] | None = None,
     tol: float | None = None,
     loss_tol: float | None = None,
     max_steps: int = 1000,
@@ -44,9 +48,8 @@ def least_squares(
 ) -> Result:
     """Minimises half the sum of squared residuals, by Gauss-Newton steps in a trust region.
 
-    It forms the Jacobian for up to 2000 unknowns and 2²⁸ entries a device. A larger problem is
-    solved by `minimize`, and the result's message says so. It works under `jit` and `vmap`, and
-    can be differentiated.
+    The Jacobian is dense, sparse or never formed, whichever costs least. It works under `jit` and
+    `vmap`, and can be differentiated.
 
     Args:
         residuals: `residuals(params, *args)`, returning any pytree of real or complex arrays.
@@ -56,6 +59,9 @@ def least_squares(
         robust: A loss that limits the pull of outliers, as in SciPy: "huber", "soft_l1",
             "cauchy" or "arctan". None is plain least squares.
         robust_scale: The size of residual at which a point begins to count as an outlier.
+        jacobian: "dense", "sparse", "matrix_free", or a pattern from `sparsity`. None chooses by
+            cost, and `result.jacobian` says which.
+        preconditioner: `preconditioner(v, params, *args)`, near (JᵀJ)⁻¹v. It chooses "matrix_free".
         tol: Stop when no entry of the cost's gradient is larger than this. None runs until a
             further step would change nothing but noise.
         loss_tol: Also stop, with success, when five steps have changed the cost by less than
@@ -89,27 +95,8 @@ def least_squares(
     check.arguments(args)
     tol, cost = check.tolerance("tol", tol), _checked_cost(robust, robust_scale)
     function = Function("residuals", residuals, as_unknowns(params), args, bool(has_aux))
-    problem = pose(function, bounds, cost)
-    if problem is None:
-        result = minimize(
-            _total_cost,
-            function.params,
-            args=(function._replace(params=None), cost),
-            bounds=bounds,
-            tol=tol,
-            loss_tol=loss_tol,
-            max_steps=max_steps,
-            max_evals=max_evals,
-            has_aux=True,
-            history=history,
-            progress=progress,
-            callback=callback,
-            state=state,
-            derivatives=derivatives,
-        )
-        asked = dataclasses.replace(result._asked, subject="large fit")
-        return _if_started(function, dataclasses.replace(result, _asked=asked))
-    with watching(progress, callback) as (monitor, call):
+    problem = pose(function, bounds, cost, Wish.checked(jacobian, preconditioner), False)
+    with watching(progress, callback, _server_for(problem)) as (monitor, call):
         options = Options.checked(loss_tol, max_steps, max_evals, history, monitor, derivatives)
         return _if_started(function, call(solve, problem, "fit", tol, options, state))
 
@@ -120,6 +107,8 @@ def root(
     *,
     args: tuple[Any, ...] = (),
     bounds: tuple[PyTree, PyTree] | None = None,
+    jacobian: Any = None,
+    preconditioner: Callable[..., Any] | None = None,
     tol: float | None = None,
     max_steps: int = 1000,
     max_evals: int | None = None,
@@ -132,8 +121,8 @@ def root(
 ) -> Result:
     """Solves the equations F(params) = 0, with the method of `least_squares`.
 
-    It succeeds only where F has vanished. A local minimum of ‖F‖ is a failure. It takes up to 2000
-    unknowns: for more, write the equations as an iteration and use `accelerate`.
+    It succeeds only where F has vanished. A local minimum of ‖F‖ is a failure. A large system takes
+    Newton-Krylov steps, and turns to pseudo-transient continuation where they stall.
 
     Args:
         function: `function(params, *args)`, returning F as any pytree of real or complex arrays.
@@ -141,6 +130,9 @@ def root(
         params: The start: any pytree. Its float and complex leaves are the unknowns.
         args: Further arguments of `function`.
         bounds: `(lower, upper)`, as for `minimize`. To end on one with F not zero is a failure.
+        jacobian: As for `least_squares`.
+        preconditioner: `preconditioner(v, params, *args)`, near J⁻¹v, where v is shaped as
+            `params`. It chooses "matrix_free".
         tol: Stop when no entry of F is larger than this. None runs until each entry is within the
             rounding error of the terms that it is made of.
         max_steps: The most steps that this call may take. Each forms one Jacobian.
@@ -170,15 +162,52 @@ def root(
     check.arguments(args)
     tol = check.tolerance("tol", tol)
     equations = Function("function", function, as_unknowns(params), args, bool(has_aux))
-    problem = pose(equations, bounds, Cost())
-    if problem is None:
-        raise ValueError(
-            f"`root` forms the Jacobian, which may have {LIMITS}. For a larger system, "
-            f"write it as an iteration `params = step(params)` and use `accelerate`."
-        )
-    with watching(progress, callback) as (monitor, call):
+    problem = pose(equations, bounds, Cost(), Wish.checked(jacobian, preconditioner), True)
+    with watching(progress, callback, _server_for(problem)) as (monitor, call):
         options = Options.checked(None, max_steps, max_evals, history, monitor, derivatives)
         return _if_started(equations, call(solve, problem, "root", tol, options, state))
+
+
+def sparsity(
+    function: Callable[..., Any],
+    params: PyTree,
+    *,
+    args: tuple[Any, ...] = (),
+    has_aux: bool = False,
+) -> csr_array:
+    """The pattern of a function's Jacobian, to pass as `jacobian` where it cannot be found.
+
+    `least_squares` and `root` find it themselves, except under `jit` with traced indices.
+
+    Args:
+        function: `function(params, *args)`, as for `least_squares` or `root`.
+        params: A point at which its derivative is finite.
+        args: Further arguments of `function`.
+        has_aux: Whether `function` returns `(residuals, aux)`.
+
+    Returns:
+        A SciPy sparse array of booleans, with a row for each residual and a column for each
+        unknown. Both are in the order of `jax.tree.leaves`, and a complex entry counts as two.
+
+    Examples:
+        >>> ng.sparsity(jnp.diff, jnp.zeros(3)).toarray().astype(int).tolist()
+        [[1, 1, 0], [0, 1, 1]]
+    """
+    check.function("function", function, "function(params, *args)")
+    check.arguments(args)
+    given = Function("function", function, as_unknowns(params), args, bool(has_aux))
+
+    def prober_for(args: tuple[Any, ...]) -> Prober:
+        Residuals.of(given._replace(args=args))  # for its errors
+        return required_prober(given, traced_forward(given._replace(args=args)))
+
+    with jax.disable_jit(False):
+        prober = with_usable_args(prober_for, args)
+    if (pattern := prober.pattern(prober.shape[1])) is None:
+        raise ValueError(
+            'The Jacobian of `function` is too dense for a pattern. Use `jacobian="matrix_free"`.'
+        )
+    return pattern
 
 
 def _checked_cost(robust: Any, scale: Any) -> Cost:
@@ -192,9 +221,8 @@ def _checked_cost(robust: Any, scale: Any) -> Cost:
     return Cost(robust, scale)
 
 
-def _total_cost(params: PyTree, function: Function, cost: Cost) -> tuple[Array, PyTree]:
-    _, leaves, aux = function.residuals(params)
-    return cost.total(leaves), aux
+def _server_for(problem: Posed) -> Server | None:
+    return Server() if problem.source.kind == "sparse" else None
 
 
 def _if_started(function: Function, result: Result) -> Result:

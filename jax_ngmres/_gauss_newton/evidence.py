@@ -75,7 +75,7 @@ def measured(
     pulls = r if seeks_root else vec.multiply(model.weights, r)
     spread, floor = map(jnp.sqrt, algebra.squares(pulls, rounding))
     scatter = spread / jnp.sqrt(jnp.maximum(algebra.count(r) - null.rank, 1).astype(spread.dtype))
-    has_vanished = vec.all_of(vec.each(lambda r, limit: abs(r) <= limit, r, rounding))
+    has_vanished = _has_vanished(model)
     if seeks_root:
         error, is_within_errors, is_within_rounding = spread, jnp.bool_(False), has_vanished
     else:
@@ -88,11 +88,9 @@ def measured(
     if not is_default:
         return found
 
-    (effect,) = map(jnp.sqrt, algebra.squares(model.jacobian.times(at.x)))
     length, size = (vec.norm(vec.multiply(model.column_norms, v)) for v in (step, at.x))
-    is_pinned, cancels = length <= eps**0.5 * size, floor > FEW * eps**0.5 * effect
-    has_fallen = jnp.maximum(error, floor) * model.size <= jnp.sqrt(2 * eps * at.first_value)
-    has_fallen &= ~cancels
+    is_pinned, cancels = (length <= eps**0.5 * size) & null.is_known, _cancels(at.x, model, eps)
+    has_fallen = _has_fallen(jnp.maximum(error, floor), model, at.first_value, eps) & ~cancels
     if seeks_root:
         is_settled, hides = has_vanished & (is_pinned | has_fallen), jnp.bool_(False)
     else:
@@ -103,6 +101,7 @@ def measured(
         is_orthogonal = (error <= eps ** (2 / 3) * spread) & is_level  # Bates and Watts, 1981
         is_settled = is_still | is_orthogonal | (has_vanished & has_fallen)
         hides = (null.hidden > floor**2) & _is_beyond_chance(null, model, vec.size(at.x))
+        hides |= ~null.is_known & ~(has_vanished & has_fallen)
     effects = vec.each(lambda n, x: n * jnp.maximum(abs(x), 1), model.column_norms, at.x)
     is_flat = (vec.largest(effects) <= eps**2) & (model.cost > 0)
 
@@ -125,6 +124,27 @@ def measured(
         drops_null_part=drops_null_part,
     )
     return found._replace(doubts=doubts)
+
+
+def is_plainly_zero(x: Vector, model: LinearModel, first_value: Array, eps: float) -> Array:
+    """Whether r is within its rounding, and that so small that no step need confirm it."""
+    floor = FEW * jnp.sqrt(algebra.squares(model.rounding)[0])
+    has_fallen = _has_fallen(floor, model, first_value, eps) & ~_cancels(x, model, eps)
+    return _has_vanished(model) & has_fallen
+
+
+def _has_vanished(model: LinearModel) -> Array:
+    return vec.all_of(vec.each(lambda r, u: abs(r) <= FEW * u, model.residual, model.rounding))
+
+
+def _has_fallen(error: Array, model: LinearModel, first_value: Array, eps: float) -> Array:
+    return error * model.size <= jnp.sqrt(2 * eps * first_value)
+
+
+def _cancels(x: Vector, model: LinearModel, eps: float) -> Array:
+    """Whether the terms of Jx cancel in half of their digits."""
+    effect, rounding = algebra.squares(model.jacobian.times(x), model.rounding)
+    return rounding > eps * effect
 
 
 def _is_level(at: Place, model: LinearModel, eps: float) -> Array:

@@ -1,6 +1,6 @@
 """All that the iteration knows of the Jacobian J. Every object here is a pytree."""
 
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 from jax import Array
 
@@ -17,17 +17,31 @@ class NullSpace(NamedTuple):
     is_empty: Array  # but for what zero columns, or too few rows, make unavoidable
     part: Vector  # of x
     hidden: Array  # the square of the part of r that they might cancel
+    is_known: Array  # the undamped step was really found
+
+
+class Hint(NamedTuple):
+    """What one Krylov subproblem tells the next."""
+
+    damping: Array
+    uses_factor: Array
+    last_norm: Array  # of F
 
 
 class Posing(NamedTuple):
-    """What a subproblem is made from, besides J."""
+    """What a subproblem is made from, besides J. Most of it is as in `LinearModel`."""
 
     residual: Rows
+    rounding: Rows
+    size: Array
+    grad: Vector
     column_norms: Vector
     scaling: Vector
     free: Vector
     eps: float
     is_careful: Array  # a verdict may rest on it, so it must not save work by guessing
+    is_needed: Array  # false at a point that is plainly a root
+    hint: Hint | None
 
 
 class Subproblem(Protocol):
@@ -65,10 +79,13 @@ class Subproblem(Protocol):
     def step_for(self, jacobian: "Jacobian", residual: Rows, is_damped: bool = True) -> Vector:
         """For another r. It is linear in that, and can be transposed."""
 
-    def solve(self, grad: Vector) -> Vector:
+    def solve(self, jacobian: "Jacobian", grad: Vector) -> Vector:
         """(JᵀJ + λ·scaling²)⁻¹ times `grad`."""
 
     def null_space(self, x: Vector) -> NullSpace: ...
+
+    def hint(self, room: Array) -> Any:
+        """For the next point, whose radius is `room` times this step. A dense one has none."""
 
 
 class Jacobian(Protocol):
@@ -92,6 +109,10 @@ class Jacobian(Protocol):
 
 class Source(Protocol):
     """The traced programs from which a Jacobian is made."""
+
+    @property
+    def kind(self) -> str:
+        """As the `jacobian` argument names it."""
 
     def jacobian(self, residuals: Residuals, x: Vector, rows: Rows, box: Box | None) -> Jacobian:
         """At `x`, where the residuals are `rows`."""

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_ngmres._gauss_newton.evidence import Place, measured
-from jax_ngmres._gauss_newton.jacobian import Jacobian, Posing
+from jax_ngmres._gauss_newton.evidence import Place, is_plainly_zero, measured
+from jax_ngmres._gauss_newton.jacobian import Hint, Jacobian, Posing
 from jax_ngmres._gauss_newton.linear_model import LinearModel
 from jax_ngmres._gauss_newton.rows import Rows
 from jax_ngmres._gauss_newton.state import Local, Memory, Solver
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
+from jax_ngmres._runtime.loops import once_if
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 
@@ -28,6 +29,7 @@ class Occasion(NamedTuple):
     has_restarted: Array
     has_moved: Array
     first_value: Array
+    hint: Hint | None = None
 
 
 def linearised(
@@ -43,7 +45,7 @@ def linearised(
         solver.residuals, objective.just_inside(x), rows, objective.box
     )
     if solver.seeks_root:
-        weights = vec.select(occasion.is_fresh, _balancing(x, rows, jacobian), old_weights)
+        weights = once_if(occasion.is_fresh, lambda _: _balancing(x, rows, jacobian), old_weights)
     else:
         weights = solver.cost.weights(rows)
     model = LinearModel.of(x, rows, jacobian, weights, solver.eps)
@@ -62,11 +64,21 @@ def linearised(
         lambda units, least: jnp.fmax(units / model.size, least * ~occasion.has_restarted),
         *(memory.units, _least_scaling(model, x)),
     )
-    subproblem = model.jacobian.subproblem(
-        Posing(
-            model.residual, model.column_norms, scaling, free, solver.eps, occasion.has_restarted
-        )
+    if solver.tol is None:
+        is_needed = ~is_plainly_zero(x, model, occasion.first_value, solver.eps)
+    else:
+        is_needed = point.error > solver.tol
+    given = (
+        model.residual,
+        model.rounding,
+        model.size,
+        model.grad,
+        model.column_norms,
+        scaling,
+        free,
     )
+    posing = Posing(*given, solver.eps, occasion.has_restarted, is_needed, occasion.hint)
+    subproblem = model.jacobian.subproblem(posing)
     null = subproblem.null_space(x)
     memory = memory._replace(rank=jnp.maximum(memory.rank, null.rank))
     place = Place(x, free, memory.reach, memory.rank, occasion.first_value, occasion.restarts)
@@ -85,13 +97,17 @@ def _balancing(x: Vector, rows: Rows, jacobian: Jacobian) -> Rows:
 
 
 def _remembered(memory: Memory, x: Vector, model: LinearModel, occasion: Occasion) -> Memory:
-    """The first step may double the parameters, or cancel the residuals."""
+    """The first step may double the parameters, or cancel the residuals.
+
+    A Krylov step is first tried whole, since on a fine mesh it is far longer than that.
+    """
     share = jnp.where(occasion.forgets, 0, jnp.where(occasion.has_moved, 0.5, 1))
     units = vec.each(
         jnp.fmax, vec.scale(share, memory.units), vec.scale(model.size, model.column_norms)
     )
     effects = vec.multiply(model.column_norms, x)
     first = jnp.sqrt(jnp.maximum(vec.dot(effects, effects), 2 * model.cost)) * model.size
+    first = first if occasion.hint is None else jnp.inf
     return memory._replace(
         units=units,
         radius=jnp.where(occasion.forgets, first, memory.radius),

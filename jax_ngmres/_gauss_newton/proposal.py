@@ -39,7 +39,7 @@ def propose(
     solver: Solver, objective: Objective, phase: Array, x: Vector, memory: Memory, local: Local
 ) -> Proposal:
     model, radius = local.model, memory.radius / local.model.size
-    is_stepping = (phase == Phase.STEP) | (phase == Phase.RECOMBINE)
+    is_stepping = (phase >= Phase.STEP) & (phase <= Phase.FLOW)
     whole = subproblem = local.subproblem.within(model.jacobian, radius, is_stepping)
     step = subproblem.step
     if objective.box is not None:
@@ -57,6 +57,8 @@ def propose(
         if not solver.seeks_root:
             far = _shortened(whole.newton, x, memory.reach)
             direction = vec.select(phase == Phase.FAR, far, direction)
+    if solver.flows:
+        direction = vec.scale(phase != Phase.FLOW, direction)
     curvature = solver.residuals.curvature(objective.just_inside(x), direction)
     move, length, is_hopeless = _accelerated(step, local, subproblem, curvature)
 
@@ -84,7 +86,7 @@ def propose(
     # An entry whose step is under its rounding stays where it is, and reduces nothing.
     step = vec.without(vec.each(jnp.equal, target, x), step)
     straight = vec.select(is_stepping, step, vec.subtract(target, x))
-    is_whole = subproblem.is_whole | (phase != Phase.STEP)
+    is_whole = subproblem.is_whole | ((phase != Phase.STEP) & (phase != Phase.FLOW))
     return Proposal(
         phase, target, straight, length, is_whole, is_hopeless, direction, curvature, whole
     )

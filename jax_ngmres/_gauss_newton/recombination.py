@@ -4,6 +4,7 @@ Gauss-Newton leaves out the residuals' own curvature, and so converges only line
 large. Past gradients hold that curvature.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -39,8 +40,9 @@ def recombined_step(past: Past, model: LinearModel, subproblem: Subproblem) -> A
 
     The gradient is measured in Gauss-Newton's own metric, as gᵀ(JᵀJ + damping)⁻¹g.
     """
+    solve = functools.partial(subproblem.solve, model.jacobian)
     grads = jnp.vstack([past.changes / model.size / model.size, model.grad[0]])
-    (solved,), count = jax.vmap(subproblem.solve)((grads,)), grads.shape[1]
+    (solved,), count = jax.vmap(solve)((grads,)), grads.shape[1]
     lengths = jnp.sqrt(jnp.sum(grads * solved, axis=1, keepdims=True))
     # Each move is carried along with its change, so the last row ends as the whole step.
     steps = jnp.pad(past.moves, [(0, 1), (0, 0)]) - solved

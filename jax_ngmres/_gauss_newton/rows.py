@@ -13,6 +13,7 @@ from jax_ngmres._gauss_newton.factorisations import upper_triangle
 from jax_ngmres._runtime.settings import replicated
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.reductions import is_at_most
+from jax_ngmres._trees.vector import Vector
 
 # Real or complex arrays. On several devices each leaf is its own part, and keeps its sharding.
 Rows = tuple[Array, ...]
@@ -44,7 +45,36 @@ def squares(*vectors: Rows) -> list[Array]:
 
 def flat(rows: Rows) -> Array:
     """As one real vector, whole on every device."""
-    return jnp.concatenate([part.ravel() for part in _real_parts(replicated(rows))])
+    return jnp.concatenate([_paired(part).ravel() for part in replicated(rows)])
+
+
+def shaped(vector: Array, like: Rows) -> Rows:
+    """The inverse of `flat`."""
+    parts = lax.split(vector, [count((part,)) for part in like])
+
+    def unpaired(part: Array, like: Array) -> Array:
+        part = lax.complex(part[::2], part[1::2]) if jnp.iscomplexobj(like) else part
+        return part.reshape(like.shape)
+
+    return vec.each(unpaired, tuple(parts), like)
+
+
+def as_unknowns(rows: Rows, like: Vector) -> Vector:
+    """For a square system. Leaves that correspond keep their sharding."""
+    parts = vec.each(_paired, rows)
+    if [part.size for part in parts] != [part.size for part in like]:
+        parts = shaped(flat(rows), like)
+    return vec.each(lambda part, like: part.reshape(like.shape) + jnp.zeros_like(like), parts, like)
+
+
+def filled(sizes: Rows, like: Rows) -> Rows:
+    """With real `sizes` broadcast to `like`, and in both parts if that is complex."""
+    unit = 1 + 1j if jnp.iscomplexobj(like[0]) else 1
+    return vec.each(lambda size, part: unit * size + jnp.zeros_like(part), sizes, like)
+
+
+def _paired(part: Array) -> Array:
+    return jnp.stack([part.real, part.imag], -1) if jnp.iscomplexobj(part) else part
 
 
 def flat_columns(columns: Columns) -> Array:

@@ -1,6 +1,6 @@
 """Dense subproblems that put the SVD off: by LU if J is square, and by Cholesky if it is wide."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -77,7 +77,7 @@ class LeastNorm(NamedTuple):
             square = jnp.sum(dual * image)
             return jnp.sqrt(square), square / jnp.sum(image * cho_solve((factor, True), dual))
 
-        def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def improve(carry: Any) -> Any:
             damping, _, length, scale, count = carry
             damping += (length - 1) * scale
             factor = cholesky(self.gram, damping)
@@ -156,11 +156,14 @@ class Shortcut(NamedTuple):
         by_svd = self.spectral.step_for(jacobian, residual, is_damped)
         return vec.select(self.is_quick if is_damped else self.is_usable, (quick,), by_svd)
 
-    def solve(self, grad: Vector) -> Vector:
-        return self.spectral.solve(grad)
+    def solve(self, jacobian: Jacobian, grad: Vector) -> Vector:
+        return self.spectral.solve(jacobian, grad)
+
+    def hint(self, room: Array) -> None:
+        return None
 
     def null_space(self, x: Vector) -> NullSpace:
         zero, is_regular = jnp.zeros_like(self.spectral.largest), self.quick.is_regular
         rank = jnp.int32(len(self.spectral.parts)) * is_regular
-        unseen = NullSpace(rank, is_regular, vec.zeros_like(x), zero)
+        unseen = NullSpace(rank, is_regular, vec.zeros_like(x), zero, jnp.bool_(True))
         return vec.select(self.is_usable, unseen, self.spectral.null_space(x))

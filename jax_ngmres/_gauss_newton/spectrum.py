@@ -117,8 +117,11 @@ class Spectral(NamedTuple):
             return (-self._solve(jacobian.transposed_times(residual)[0], damping),)
         return self._step(matmul(self.left, algebra.flat(residual)), damping)
 
-    def solve(self, grad: Vector) -> Vector:
+    def solve(self, jacobian: Jacobian, grad: Vector) -> Vector:
         return (self._solve(grad[0], self.damping),)
+
+    def hint(self, room: Array) -> None:
+        return None
 
     def null_space(self, x: Vector) -> NullSpace:
         reduced, is_kept = self.reduced, self.values > 0
@@ -130,6 +133,7 @@ class Spectral(NamedTuple):
             is_empty=rank >= jnp.minimum(jnp.sum(is_free), len(is_kept)),
             part=(jnp.where(is_free, x[0] - matmul(parts, self.right), 0),),
             hidden=jnp.sum(reduced.residual**2 - self.parts**2),
+            is_known=jnp.bool_(True),
         )
 
     def _inverse_squares(self, damping: Array | float) -> Array:

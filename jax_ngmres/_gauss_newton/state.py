@@ -6,6 +6,7 @@ from jax import Array
 
 from jax_ngmres._gauss_newton.decisions import Patience
 from jax_ngmres._gauss_newton.evidence import Evidence
+from jax_ngmres._gauss_newton.flow import Flow
 from jax_ngmres._gauss_newton.jacobian import Source, Subproblem
 from jax_ngmres._gauss_newton.linear_model import LinearModel
 from jax_ngmres._gauss_newton.recombination import Past
@@ -21,13 +22,14 @@ class Solver(NamedTuple):
     seeks_root: bool
     tol: Array | None
     eps: float
+    flows: bool  # it takes Newton-Krylov steps, and so may need a flow
 
 
 class Memory(NamedTuple):
     """A stored format: see docs/checkpoints.md. There a flat vector is a bare array."""
 
     units: Any  # the scaling: J's column norms, but at least half of what they were a step ago
-    radius: Array
+    radius: Array  # or as stored in a flow, the pseudo-time step
     reach: Any  # the largest size that each entry has had
     rank: Array  # the highest that J has had
     past: Past | None
@@ -49,3 +51,4 @@ class Memo(NamedTuple):
     phase: Array
     local: Local
     patience: Patience
+    flow: Flow | None

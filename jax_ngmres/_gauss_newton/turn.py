@@ -1,10 +1,7 @@
-"""Gauss-Newton in the driver's loop. A turn proposes a point, evaluates it, and learns from it."""
+"""A turn of Gauss-Newton: it proposes a point by its phase, evaluates it, and learns from it."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,24 +9,21 @@ from jax_ngmres._gauss_newton import decisions, stopping
 from jax_ngmres._gauss_newton import rows as algebra
 from jax_ngmres._gauss_newton.comparison import is_simpler, probed, reduction_of
 from jax_ngmres._gauss_newton.decisions import Patience, Phase, Reduction
+from jax_ngmres._gauss_newton.flow import Flow, accepts
+from jax_ngmres._gauss_newton.jacobian import Hint
 from jax_ngmres._gauss_newton.linear_model import LinearModel
-from jax_ngmres._gauss_newton.linearisation import Occasion, linearised
+from jax_ngmres._gauss_newton.linearisation import Occasion
 from jax_ngmres._gauss_newton.proposal import Proposal, propose
 from jax_ngmres._gauss_newton.recombination import Past
 from jax_ngmres._gauss_newton.rows import Rows
 from jax_ngmres._gauss_newton.state import Local, Memo, Memory, Solver
-from jax_ngmres._gauss_newton.stopping import Verdict
+from jax_ngmres._gauss_newton.stopping import Probed, Verdict
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
-from jax_ngmres._runtime import varying
 from jax_ngmres._runtime.loops import amended_if, computed_once
-from jax_ngmres._runtime.transforms import shapes_of
-from jax_ngmres._solve import resume
-from jax_ngmres._solve.driver import Options, drive
 from jax_ngmres._solve.state import Records, Run, State
-from jax_ngmres._solve.status import PAUSED, RUNNING, STARTING, Status
+from jax_ngmres._solve.status import PAUSED, RUNNING, Status
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.vector import Vector
 from jax_ngmres.methods._stepper import Step
 
 Linearise = Callable[..., tuple[Point, Local, Memory]]
@@ -40,119 +34,162 @@ _SLOW = 0.1
 _EXACT = 0.01  # the share of its predicted reduction by which a step may miss, if a column vanishes
 
 
-def solve_by_turns(
-    solver: Solver, objective: Objective, x: Vector, stored: State | None, options: Options
-) -> Run:
-    x = objective.entered(x)
-    # Under `jit`, so that it is traced once for its shapes and for the loop.
-    linearise = jax.jit(functools.partial(linearised, solver, objective))
-    state, memo = _blank(solver, linearise, x)
-    if stored is not None:
-        stored = stored._replace(memory=_with_vectors(stored.memory))
-        resume.require_alike(stored, state)
-        # The first turn keeps the memory if it finds this value again.
-        value = jnp.where(vec.differ(x, stored.point.x), jnp.inf, stored.point.value)
-        state = stored._replace(point=state.point._replace(value=value))
-    status = varying.along(varying.axes_of(x), jnp.int32(STARTING))
-    run = drive(
-        objective, functools.partial(_turn, solver, linearise), state, status, memo, options
-    )
-    return run._replace(state=run.state._replace(memory=_as_stored(run.state.memory)))
-
-
-def _turn(
+def take_turn(
     solver: Solver, linearise: Linearise, objective: Objective, run: Run, budget: Array
 ) -> tuple[Run, Step]:
-    (old, _, memory, records), (phase, before, patience) = run.state, run.memo
-    proposal = propose(solver, objective, phase, old.x, memory, before)
+    (old, best, memory, records), (phase, before, patience, flow) = run.state, run.memo
+    x = old.x if best is None else vec.select(phase == Phase.RETURN, best.x, old.x)
+    proposal = propose(solver, objective, phase, x, memory, before)
     phase, before = proposal.phase, before._replace(subproblem=proposal.subproblem)
     rows, aux = solver.residuals.at(proposal.x)
 
+    # Judge the trial.
     change = before.model.jacobian.times(proposal.straight)
     trial = reduction_of(solver, before.model, proposal, rows, change)
-    is_accepted = decisions.is_accepted(trial)
-    if solver.tol is None:
-        is_accepted = jnp.where(
-            phase == Phase.SIMPLIFY, is_simpler(before, rows, trial), is_accepted
-        )
-    is_accepted &= decisions.is_trial(phase)
-
-    value, is_start, restarts = (
-        solver.cost.total(rows),
-        phase == Phase.START,
-        phase == Phase.RESTART,
-    )
-    is_new = is_start & ~(abs(value - old.value) <= objective.noise(value))
-    has_gained, _ = decisions.progress_of(trial, is_accepted, before.evidence.is_within_errors)
-    occasion = Occasion(
-        is_fresh=is_start | restarts,
-        forgets=is_new | restarts,
-        restarts=restarts,
-        has_restarted=(patience.has_restarted | restarts) & ~has_gained,
-        has_moved=is_accepted,
-        first_value=jnp.where(is_new, value, records.scales.first_value),
-    )
+    is_accepted, flow = _acceptance(phase, trial, before, rows, flow)
+    occasion = _occasion(objective, run, phase, trial, is_accepted, solver.cost.total(rows))
     trial, is_accepted, occasion = computed_once((trial, is_accepted, occasion))
+    length = proposal.length * before.model.size
+    if solver.source.kind != "dense":
+        room = decisions.next_radius(memory.radius, length, trial.ratio) / length
+        flow = flow and vec.select(occasion.forgets, Flow.none(jnp.zeros_like(room)), flow)
+        occasion = occasion._replace(hint=_hint(before, room, flow))
+
+    # Linearise where it is accepted, and undo a step that leads nowhere.
     point, local, remembered = amended_if(
         is_accepted | (phase <= Phase.RETURN),
         lambda was, at, occasion: linearise(at, was[2], was[1].model.weights, occasion),
         *((old, before, memory), (proposal.x, rows, aux), occasion),
     )
-
     is_finite = local.model.is_finite
     is_sound = is_finite & ~_is_on_a_plateau(objective, phase, trial, old, point, before, local)
     moved, is_undone = computed_once((is_accepted & is_sound, is_accepted & ~is_sound))
     point, memory = vec.select(is_undone, (old, memory), (point, remembered))
-    length = proposal.length * before.model.size
+
+    # Learn.
     radius = decisions.next_radius(memory.radius, length, jnp.where(moved, trial.ratio, 0))
-    patience = _patience_after(
-        patience, proposal, trial, moved, radius < memory.radius, before, local
-    )
-    memory = memory._replace(radius=jnp.where(phase == Phase.STEP, radius, memory.radius))
-
-    next_trial = jnp.int32(Phase.STEP)
+    has_shrunk = radius < memory.radius
+    patience = _patience_after(patience, proposal, trial, moved, has_shrunk, before, local)
+    is_step = (phase == Phase.STEP) | (phase == Phase.FLOW)
+    memory = memory._replace(radius=jnp.where(is_step, radius, memory.radius))
+    records = records.after(objective, point)
+    records = vec.select(occasion.forgets & ~occasion.restarts, Records.at(point), records)
+    wish = jnp.int32(Phase.STEP)
     if memory.past is not None and local.subproblem.recombines:
-        past, is_crawling = _learned(
-            memory.past, old, point, before.model, local.model, trial, change
-        )
+        models = before.model, local.model
+        past, is_crawling = _learned(memory.past, old, point, *models, trial, change)
         past = vec.select(moved, past, memory.past)
-        memory = memory._replace(past=vec.select(occasion.forgets, Past.empty(point.x[0]), past))
-        next_trial = jnp.where(moved & is_crawling, jnp.int32(Phase.RECOMBINE), next_trial)
-    records = vec.select(is_new, Records.at(point), records.after(objective, point))
+        memory = memory._replace(past=vec.select(occasion.forgets, Past.empty(x[0]), past))
+        wish = jnp.where(moved & is_crawling, jnp.int32(Phase.RECOMBINE), wish)
+    state, memo = State(point, best, memory, records), Memo(phase, local, patience, flow)
 
-    at, is_flatter = local.evidence, records.least_error < 1e-3 * records.greatest_error
-    is_flatter &= not solver.seeks_root
-    if at.doubts is None:
-        is_met = point.error <= solver.tol
-        if solver.seeks_root:  # its derivative will use this factorisation
-            is_deficient = is_met & ~at.has_full_rank & ~patience.has_restarted
-            next_trial = jnp.where(is_deficient, jnp.int32(Phase.RESTART), next_trial)
-            is_met &= ~is_deficient
-        verdict = stopping.by_tolerance(is_met, at, patience, is_flatter, next_trial)
-    else:
-        simplifies = at.doubts.has_simpler & (restarts | (moved & (phase != Phase.SIMPLIFY)))
-        next_trial = jnp.where(simplifies, jnp.int32(Phase.SIMPLIFY), next_trial)
+    # Decide what comes next.
+    seen = None
+    if solver.tol is None:
         seen = probed(solver, objective, old, memory.reach, before, proposal, rows, change)
-        verdict = stopping.by_default(phase, at, seen, patience, is_flatter, next_trial)
+    verdict = _verdict(solver, state, memo, moved, seen, wish)
+    if flow is not None:
+        state, memo, verdict = _with_flow(state, memo, verdict, moved, has_shrunk)
     is_empty = objective.box is not None and objective.box.is_empty
-    verdict = vec.first_of(
-        [
-            (is_undone, stopping.go_on(Phase.RETURN)),
-            (~is_finite | is_empty, stopping.end(Status.NON_FINITE)),
-            (
-                records.ran_away() & (verdict.status != Status.CONVERGED),
-                stopping.end(Status.DIVERGED),
-            ),
-        ],
-        otherwise=verdict,
+    ran_away = records.ran_away() & (verdict.status != Status.CONVERGED)
+    overriding = [
+        (is_undone, stopping.go_on(Phase.RETURN)),
+        (~is_finite | is_empty, stopping.end(Status.NON_FINITE)),
+        (ran_away, stopping.end(Status.DIVERGED)),
+    ]
+    verdict = vec.first_of(overriding, otherwise=verdict)
+
+    state = state._replace(records=records._replace(settled=verdict.test))
+    memo, share = memo._replace(phase=verdict.phase), moved.astype(point.value.dtype)
+    step = Step(point, memory, jnp.int32(1), share, moved, occasion.restarts, jnp.bool_(False))
+    return run._replace(state=state, status=_status(verdict, budget), memo=memo), step
+
+
+def _acceptance(
+    phase: Array, trial: Reduction, before: Local, rows: Rows, flow: Flow | None
+) -> tuple[Array, Flow | None]:
+    is_accepted = decisions.is_accepted(trial)
+    if before.evidence.doubts is not None:
+        is_needless = is_simpler(before, rows, trial)
+        is_accepted = jnp.where(phase == Phase.SIMPLIFY, is_needless, is_accepted)
+    if flow is not None:
+        growth = jnp.sqrt(jnp.maximum(1 - trial.actual / before.model.cost, 0))
+        is_accepted = jnp.where(phase == Phase.FLOW, accepts(growth), is_accepted)
+        has_flowed = is_accepted & (phase == Phase.FLOW)
+        flow = vec.select(has_flowed, flow.stepped(growth, trial.is_whole), flow)
+    return is_accepted & decisions.is_trial(phase), flow
+
+
+def _occasion(
+    objective: Objective,
+    run: Run,
+    phase: Array,
+    trial: Reduction,
+    is_accepted: Array,
+    value: Array,
+) -> Occasion:
+    is_start, restarts = phase == Phase.START, phase == Phase.RESTART
+    is_new = is_start & ~(abs(value - run.state.point.value) <= objective.noise(value))
+    is_close = run.memo.local.evidence.is_within_errors
+    has_gained, _ = decisions.progress_of(trial, is_accepted, is_close)
+    return Occasion(
+        is_fresh=is_start | restarts,
+        forgets=is_new | restarts,
+        restarts=restarts,
+        has_restarted=(run.memo.patience.has_restarted | restarts) & ~has_gained,
+        has_moved=is_accepted,
+        first_value=jnp.where(is_new, value, run.state.records.scales.first_value),
     )
 
-    state = State(point, None, memory, records._replace(settled=verdict.test))
-    memo = Memo(verdict.phase, local, patience)
-    step = Step(
-        point, memory, jnp.int32(1), moved.astype(value.dtype), moved, restarts, jnp.bool_(False)
-    )
-    return run._replace(state=state, status=_status(verdict, budget), memo=memo), step
+
+def _hint(before: Local, room: Array, flow: Flow | None) -> Hint:
+    hint = before.subproblem.hint(room)
+    return hint if flow is None else hint._replace(damping=flow.shift)
+
+
+def _verdict(
+    solver: Solver, state: State, memo: Memo, moved: Array, seen: Probed | None, wish: Array
+) -> Verdict:
+    """`wish` is the phase to go on with, unless the stopping rule has a better one."""
+    phase, at, records = memo.phase, memo.local.evidence, state.records
+    is_flatter = (records.least_error < 1e-3 * records.greatest_error) & (not solver.seeks_root)
+    if solver.tol is not None:
+        is_met = state.point.error <= solver.tol
+        if solver.seeks_root:  # its derivative will use this factorisation
+            is_deficient = is_met & ~at.has_full_rank & ~memo.patience.has_restarted
+            wish = jnp.where(is_deficient, jnp.int32(Phase.RESTART), wish)
+            is_met &= ~is_deficient
+        return stopping.by_tolerance(is_met, at, memo.patience, is_flatter, wish)
+    assert at.doubts is not None and seen is not None
+    is_due = (phase == Phase.RESTART) | (moved & (phase != Phase.SIMPLIFY))
+    wish = jnp.where(at.doubts.has_simpler & is_due, jnp.int32(Phase.SIMPLIFY), wish)
+    return stopping.by_default(phase, at, seen, memo.patience, is_flatter, wish)
+
+
+def _with_flow(
+    state: State, memo: Memo, verdict: Verdict, moved: Array, has_shrunk: Array
+) -> tuple[State, Memo, Verdict]:
+    """A flow begins and ends by returning to the best point, with the radius forgotten."""
+    assert memo.flow is not None and state.best is not None
+    (phase, local, patience, _), old, point = memo, memo.flow, state.point
+    is_best, at = ~old.is_on | (point.value < state.best.value), local.evidence
+    length = vec.norm(vec.multiply(local.scaling, local.subproblem.newton)) * local.model.size
+    is_stuck = (phase == Phase.STEP) & has_shrunk & (at.error > at.floor)
+    flow = old.begun_if(is_stuck, state.memory.radius / length, point.value)
+    flow = vec.select(phase == Phase.FLOW, flow.after(is_best, at.is_within_rounding), flow)
+
+    turns = flow.is_on != old.is_on
+    radius = jnp.where(turns | (moved & flow.is_on), jnp.inf, state.memory.radius)
+    best = vec.select(is_best, point, state.best)
+    state = state._replace(best=best, memory=state.memory._replace(radius=radius))
+    patience = vec.select(old.is_on, Patience.fresh(jnp.zeros_like(radius)), patience)
+    has_met_tol = (verdict.status == Status.CONVERGED) & (at.doubts is None)
+    cases = [
+        (has_met_tol, verdict),
+        (turns, stopping.go_on(Phase.RETURN)),
+        (flow.is_on, stopping.go_on(Phase.FLOW)),
+    ]
+    return state, memo._replace(patience=patience, flow=flow), vec.first_of(cases, verdict)
 
 
 def _status(verdict: Verdict, budget: Array) -> Array:
@@ -226,36 +263,3 @@ def _is_on_a_plateau(
             vec.each(lambda a, m: a & (m != 0), objective.box.active(new), has_moved)
         )
     return vec.any_of(is_lost) & ~stands
-
-
-def _blank(solver: Solver, linearise: Linearise, x: Vector) -> tuple[State, Memo]:
-    """Nothing is evaluated yet."""
-
-    def zeros_for(function: Callable[..., Any], *args: Any) -> Any:
-        return jax.tree.map(jnp.zeros_like, shapes_of(function, *args))
-
-    (rows, aux), zeros = zeros_for(solver.residuals.at, x), vec.zeros_like(x)
-    zero, no = jnp.zeros((), x[0].dtype), jnp.bool_(False)
-    memory = Memory(zeros, zero, zeros, jnp.int32(0), Past.empty(x[0]))
-    weights = (
-        vec.each(jnp.real, rows) if solver.seeks_root or solver.cost.robust else (zero,) * len(rows)
-    )
-    occasion = Occasion(no, no, no, no, no, zero)
-    local = zeros_for(linearise, (x, rows, aux), memory, weights, occasion)[1]
-    point = Point(x, zero + jnp.inf, zeros, zero, aux)
-    patience = Patience(jnp.int32(0), zero + jnp.inf, no)
-    return State(point, None, memory, Records.at(point)), Memo(
-        jnp.int32(Phase.START), local, patience
-    )
-
-
-def _with_vectors(memory: Any) -> Any:
-    if not isinstance(memory, Memory) or isinstance(memory.units, tuple):
-        return memory
-    return memory._replace(units=(memory.units,), reach=(memory.reach,))
-
-
-def _as_stored(memory: Memory) -> Memory:
-    if len(memory.units) > 1 or memory.units[0].ndim != 1:
-        return memory
-    return memory._replace(units=memory.units[0], reach=memory.reach[0])

@@ -119,6 +119,11 @@ def reachable(server: Server, target: Any) -> Iterator[Handle]:
     yield Handle(np.int32(number), entry if is_deferred() else None)
 
 
+def lasting(target: Any) -> Handle:
+    """For our own code, which may run on any thread, and in a derivative long after the solve."""
+    return Handle(np.int32(0), _Entry(Server(), target))
+
+
 def call(handle: Handle, job: Callable[..., PyTree], fallback: PyTree, *args: PyTree) -> PyTree:
     """`job(target, *args)` on NumPy arrays, returning arrays shaped as `fallback`."""
     leaves, treedef = jax.tree.flatten((handle.number, fallback, args))

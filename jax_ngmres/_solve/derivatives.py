@@ -66,11 +66,12 @@ def with_implicit_derivatives(
         return root._replace(grad=solved.answer.grad)
     evaluate, (leaves, tree) = condition.evaluate, jax.tree.flatten(condition.captured)
     fixed = {i: leaf for i, leaf in enumerate(leaves) if not is_array(leaf)}
+    count = len(leaves)
 
     def on_arrays(x: Vector, arrays: list[Any]) -> Point:
         remaining = iter(arrays)
-        leaves = (fixed[i] if i in fixed else next(remaining) for i in range(tree.num_leaves))
-        return evaluate(x, tree.unflatten(leaves))
+        leaves = (fixed[i] if i in fixed else next(remaining) for i in range(count))
+        return evaluate(x, jax.tree.unflatten(tree, leaves))
 
     known = solved, condition.units, condition.is_met
     return _solution(on_arrays, condition.matrix, known, list(filter(is_array, leaves)))

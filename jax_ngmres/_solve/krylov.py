@@ -32,39 +32,44 @@ class Goal(NamedTuple):
     products: Array  # that may be made
 
 
-class _Conjugate(NamedTuple):
+class Conjugate(NamedTuple):
     x: Vector
     residual: Vector
     p: Vector
+    overlap: Array  # of the last residual with its preconditioned self
     square: Array  # of the residual
     best: Vector
     best_square: Array
     products_left: Array
 
 
-def conjugate_gradients(matrix: Linear, b: Vector, goal: Goal) -> Vector:
-    """For a symmetric matrix of norm near 1. If that is singular the last iterate is no good."""
-    first, eps = vec.dot(b, b), vec.eps(b)
+def conjugate_gradients(
+    matrix: Linear, b: Vector, goal: Goal, inverse: Linear | None = None
+) -> Conjugate:
+    """For a symmetric matrix of norm near 1. If that is singular, take the `best` iterate."""
+    first = vec.dot(b, b)
 
-    def step(old: _Conjugate) -> _Conjugate:
-        image = matrix(old.p)
-        curvature, length = vec.sums(vec.multiply(old.p, image), vec.multiply(old.p, old.p))
-        x = vec.add(old.x, vec.scale(old.square / curvature, old.p))
-        residual = vec.subtract(old.residual, vec.scale(old.square / curvature, image))
-        square = vec.dot(residual, residual)
-        p = vec.add(residual, vec.scale(square / old.square, old.p))
-        is_null = jnp.abs(curvature) <= eps * length
-        better = ~is_null & (square < old.best_square)
-        best = vec.select(better, (x, square), (old.best, old.best_square))
-        left = jnp.where(is_null, 0, old.products_left - 1)
-        return _Conjugate(x, residual, p, square, *best, left)
+    def step(old: Conjugate) -> Conjugate:
+        z = old.residual if inverse is None else inverse(old.residual)
+        overlap = old.square if inverse is None else vec.dot(z, old.residual)
+        p = vec.add(z, vec.scale(overlap / old.overlap, old.p))
+        image = matrix(p)
+        curvature, length = vec.sums(vec.multiply(p, image), vec.multiply(p, p))
+        moves = (jnp.abs(curvature) > goal.rounding * length) & jnp.isfinite(overlap / curvature)
+        x = vec.add(old.x, vec.scale(overlap / curvature, p))
+        residual = vec.subtract(old.residual, vec.scale(overlap / curvature, image))
+        x, square = vec.select(moves, (x, vec.dot(residual, residual)), (old.x, old.square))
+        best = vec.select(square < old.best_square, (x, square), (old.best, old.best_square))
+        left = jnp.where(moves, old.products_left - 1, 0)
+        return Conjugate(x, residual, p, overlap, square, *best, left)
 
-    def unfinished(now: _Conjugate) -> Array:
+    def unfinished(now: Conjugate) -> Array:
         return (now.square > goal.accuracy**2 * first) & (now.products_left > 0)
 
     # Rounding delays convergence far beyond the n steps of exact arithmetic.
     most, zero = jnp.minimum(goal.products, min(20 * vec.size(b), 2**30) + 100), vec.zeros_like(b)
-    return rare_loop(unfinished, step, _Conjugate(zero, b, b, first, zero, first, most)).best
+    start = Conjugate(zero, b, zero, first + jnp.inf, first, zero, first, most)
+    return rare_loop(unfinished, step, start)
 
 
 class _Basis(NamedTuple):

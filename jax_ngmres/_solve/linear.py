@@ -126,7 +126,8 @@ def _by_refinement(scaled: _Scaled, b: Vector, goal: Goal) -> tuple[Vector, Arra
 def _symmetric(scaled: _Scaled, b: Vector, goal: Goal) -> tuple[Vector, Array]:
     """An answer, and its misfit: the scaled residual and its rounding, relative to the target."""
     target, size = _normalised(vec.multiply(scaled.left, b))
-    x = vec.multiply(scaled.right, vec.scale(size, conjugate_gradients(scaled.times, target, goal)))
+    found = conjugate_gradients(scaled.times, target, goal).best
+    x = vec.multiply(scaled.right, vec.scale(size, found))
     _, measured, rounding = _residual(scaled, b, x, goal)
     return x, measured + rounding
 

@@ -12,6 +12,7 @@ class Circumstances(NamedTuple):
     is_float64: bool
     suits_dense: bool
     can_resume: bool
+    is_matrix_free: bool = False
     is_stationary: bool = False  # the gradient is exactly zero
     has_moved: bool = True
     test: int = Test.NONE  # of a fit or a root
@@ -41,6 +42,8 @@ def message(status: Status, run: Circumstances) -> str:
         sentences.append("With so few unknowns, `methods.Dense()` may need far fewer steps.")
     if status == Status.MAX_STEPS and not run.has_loss_tol:
         sentences.append("To stop when the loss levels off, set `loss_tol`.")
+    if status in (Status.MAX_STEPS, Status.STALLED, Status.PRECISION_LIMIT) and run.is_matrix_free:
+        sentences.append("The steps were matrix-free, and may need a better `preconditioner`.")
     if status == Status.PRECISION_LIMIT and run.has_tol:
         sentences.append("Raise `tol`, or leave it out.")
     if status in (Status.PRECISION_LIMIT, Status.STALLED) and not run.is_float64:
@@ -118,11 +121,6 @@ def _of_a_fit(run: Circumstances) -> dict[Status, str]:
     }
 
 
-def _of_a_large_fit(run: Circumstances) -> dict[Status, str]:
-    note = "The Jacobian was too large to form, so `minimize` ran on the cost."
-    return {status: f"{_of_a_fit(run).get(status, '')} {note}".strip() for status in Status}
-
-
 def _of_a_root(run: Circumstances) -> dict[Status, str]:
     met = "meets the tolerance." if run.has_tol else "has vanished, to within rounding error."
     met = _NOISE if run.test == Test.NOISE else met
@@ -186,7 +184,7 @@ def _of_a_tensor(run: Circumstances) -> dict[Status, str]:
 _PARTICULAR = {
     "minimum": _of_a_minimum,
     "fit": _of_a_fit,
-    "large fit": _of_a_large_fit,
+    "large fit": _of_a_fit,  # in a pickle of format 3
     "root": _of_a_root,
     "fixed point": _of_a_fixed_point,
     "tensor": _of_a_tensor,

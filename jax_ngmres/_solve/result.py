@@ -28,6 +28,7 @@ class Asked:
     has_loss_tol: bool = False
     suits_dense: bool = dataclasses.field(default=False, compare=False)
     subject: str = "minimum"  # what was sought: see `messages`
+    jacobian: str | None = dataclasses.field(default=None, compare=False)
 
 
 def as_pytree(cls: type[T]) -> type[T]:
@@ -89,6 +90,7 @@ class Outcome:
             is_float64=self._dtype == np.float64,
             suits_dense=self._asked.suits_dense,
             can_resume=self._can_resume,
+            is_matrix_free=self._asked.jacobian == "matrix_free",
         )
 
         @functools.cache
@@ -158,6 +160,11 @@ class Result(Outcome):
     _levelled: Array | None = None  # whether `loss_tol` ended it, if one was given
     _asked: Asked = dataclasses.field(default=Asked())
     _can_resume = True
+
+    @property
+    def jacobian(self) -> str | None:
+        """How `least_squares` or `root` held the Jacobian: "dense", "sparse" or "matrix_free"."""
+        return self._asked.jacobian
 
     @property
     def _dtype(self) -> Any:
