@@ -78,7 +78,10 @@ def bundle(path: Path) -> Problem:
     numbers = np.array(path.read_text().split(), float)
     cameras, _, views = numbers[:3].astype(int)
     _, table, lenses, points = np.split(numbers, np.cumsum([3, 4 * views, 9 * cameras]))
-    table, start = table.reshape(-1, 4), {"cameras": lenses.reshape(-1, 9), "points": points.reshape(-1, 3)}
+    table, start = (
+        table.reshape(-1, 4),
+        {"cameras": lenses.reshape(-1, 9), "points": points.reshape(-1, 3)},
+    )
     return Problem("bundle", reprojections, start, (table[:, :2].astype(int), table[:, 2:]))
 
 

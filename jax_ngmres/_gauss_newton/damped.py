@@ -20,6 +20,7 @@ from jax_ngmres._solve.krylov import MOST_PRODUCTS, Goal, conjugate_gradients
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 
+_FIRST_DAMPING = 1e-4  # as in Ceres
 _LEAST_DAMPING = 1e-13  # for JᵀJ in float64 to have a factor, where J is singular
 _FORCING = 0.03  # the share of the gradient that a step may leave
 _USUAL_PRODUCTS = 1000
@@ -50,7 +51,8 @@ class Damped(NamedTuple):
         target = vec.each(lambda s, g: -s * g, per_scaling, posing.grad)
         (square,), count = algebra.squares(posing.residual), algebra.count(posing.residual)
         least = jnp.asarray(max(_LEAST_DAMPING, (100 * posing.eps) ** 2), square.dtype)
-        damping = jnp.where(posing.is_careful, least, jnp.fmax(hint.damping, least))
+        damping = jnp.where(hint.damping > 0, hint.damping, _FIRST_DAMPING)
+        damping = jnp.where(posing.is_careful, least, jnp.maximum(damping, least))
         estimate = None
         if source.preconditioner is None and (source.factor is None or source.first_budget):
             transposed = functools.partial(_transposed_times, jacobian, per_scaling)
@@ -73,11 +75,6 @@ class Damped(NamedTuple):
         return self._replace(newton=self.step, reduction=jnp.maximum(reduction, 0), null=null)
 
     @property
-    def recombines(self) -> bool:
-        """Without a factor, each past gradient would cost a Krylov solve."""
-        return self.factoring.factored is not None
-
-    @property
     def step(self) -> Vector:
         return vec.multiply(self.per_scaling, self.u)
 
@@ -95,14 +92,10 @@ class Damped(NamedTuple):
         return self._replace(per_scaling=per_scaling, target=target, is_solved=jnp.bool_(False))
 
     def step_for(self, jacobian: Any, residual: Rows, is_damped: bool = True) -> Vector:
-        return vec.scale(-1, self.solve(jacobian, jacobian.transposed_times(residual)))
-
-    def solve(self, jacobian: Any, grad: Vector) -> Vector:
         """By the factor. Without one it is zero, since the solve is not worth its cost."""
-        u = self.factoring.solve(
-            jacobian.source, vec.multiply(self.per_scaling, grad), vec.zeros_like
-        )
-        return vec.multiply(self.per_scaling, u)
+        pull = _transposed_times(jacobian, self.per_scaling, residual)
+        u = self.factoring.solve(jacobian.source, pull, vec.zeros_like)
+        return vec.scale(-1, vec.multiply(self.per_scaling, u))
 
     def preconditioned(self, jacobian: Any, grad: Vector) -> Vector:
         """Near (JᵀJ)⁻¹ times `grad`, for a derivative. That is in the user's units."""
@@ -114,7 +107,7 @@ class Damped(NamedTuple):
         return self.null
 
     def hint(self, room: Array) -> Hint:
-        damping = self.damping / jnp.fmax(room, 1) ** 2
+        damping = self.damping / jnp.fmin(jnp.fmax(room, 1), 3) ** 2
         return Hint(damping, self.factoring.is_used, jnp.zeros_like(damping))
 
     def _preconditioner(self, jacobian: Any) -> Any:

@@ -27,6 +27,11 @@ class Entries(NamedTuple):
     are_right: Array  # they gave one product as the function does, so the pattern holds here
 
 
+def agree(found: Any, product: Any, sizes: Any, eps: float) -> Any:
+    """Whether two products are the same, given the `sizes` of their terms."""
+    return (abs(found - product) <= eps**0.5 * sizes + 16 * eps * sizes.mean()).all()
+
+
 class SparseFactor(NamedTuple):
     """SuperLU's, on the host. The program holds only the matrix."""
 
@@ -47,9 +52,8 @@ class SparseFactor(NamedTuple):
         values = sums[self.colours[self.columns], self.rows]
         (probe,) = signs((x,), 0)
         terms, product = values * probe[self.columns], times(probe)
-        sizes = self.row_sums(abs(terms))
-        slack = vec.eps((x,)) ** 0.5 * sizes + 16 * vec.eps((x,)) * jnp.mean(sizes)
-        return Entries(values, jnp.all(abs(self.row_sums(terms) - product) <= slack))
+        found, sizes = self.row_sums(terms), self.row_sums(abs(terms))
+        return Entries(values, agree(found, product, sizes, vec.eps((x,))))
 
     def row_sums(self, values: Array) -> Array:
         return jax.ops.segment_sum(values, self.rows, self.structure.pattern.shape[0], True)

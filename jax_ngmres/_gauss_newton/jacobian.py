@@ -51,10 +51,6 @@ class Subproblem(Protocol):
     """
 
     @property
-    def recombines(self) -> bool:
-        """Whether past steps are to be recombined, by `solve`."""
-
-    @property
     def newton(self) -> Vector:
         """The step with no limit on its length."""
 
@@ -78,9 +74,6 @@ class Subproblem(Protocol):
 
     def step_for(self, jacobian: "Jacobian", residual: Rows, is_damped: bool = True) -> Vector:
         """For another r. It is linear in that, and can be transposed."""
-
-    def solve(self, jacobian: "Jacobian", grad: Vector) -> Vector:
-        """(JᵀJ + λ·scaling²)⁻¹ times `grad`."""
 
     def null_space(self, x: Vector) -> NullSpace: ...
 

@@ -64,6 +64,8 @@ def linearised(
         lambda units, least: jnp.fmax(units / model.size, least * ~occasion.has_restarted),
         *(memory.units, _least_scaling(model, x)),
     )
+    if occasion.hint is not None:  # Marquardt's own, which suits many loosely coupled entries
+        scaling = model.column_norms
     if solver.tol is None:
         is_needed = ~is_plainly_zero(x, model, occasion.first_value, solver.eps)
     else:

@@ -72,11 +72,6 @@ class NewtonKrylov(NamedTuple):
         return rare_loop(lambda carry: carry[1], attempt, (blank, yes))[0]
 
     @property
-    def recombines(self) -> bool:
-        """GMRES does that itself, with the corrections of its last few cycles."""
-        return False
-
-    @property
     def step(self) -> Vector:
         return vec.scale(self.share, vec.multiply(self.free, self.newton))
 
@@ -99,9 +94,6 @@ class NewtonKrylov(NamedTuple):
             return self._inverse(jacobian, target)
         u = self.factoring.solve(jacobian.source, target, vec.zeros_like)
         return vec.each(lambda free, u, scaling: free * u / scaling, self.free, u, self.scaling)
-
-    def solve(self, jacobian: Any, grad: Vector) -> Vector:
-        raise TypeError("It does not recombine.")
 
     def null_space(self, x: Vector) -> NullSpace:
         size, zero = jnp.int32(min(vec.size(x), 2**31 - 1)), jnp.zeros_like(self.norm)

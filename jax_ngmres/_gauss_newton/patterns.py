@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse import csr_array
 
 from jax_ngmres._gauss_newton import rows as algebra
-from jax_ngmres._gauss_newton.factors import SparseFactor
+from jax_ngmres._gauss_newton.factors import agree
 from jax_ngmres._runtime import programs
 from jax_ngmres._runtime.cache import Cache
 from jax_ngmres._runtime.closure import Closed
@@ -61,7 +61,13 @@ class Prober:
         return pattern
 
     def holds(self, structure: Structure) -> bool:
-        return bool(_run_now(_are_right, self.forward, SparseFactor.of(structure), self.x)())
+        """Whether the entries that it leads to give a product as the function does."""
+        times, (columns, rows) = self._times(self.x), (structure.pattern.indices, structure.rows)
+        sums = np.array([times(structure.colours == k) for k in range(structure.num_colours)])
+        probe = self._rng.uniform(0.5, 1, len(self.x))
+        terms = sums[structure.colours[columns], rows] * probe[columns]
+        found, sizes = (np.bincount(rows, each, self.shape[0]) for each in (terms, abs(terms)))
+        return bool(agree(found, times(probe), sizes, float(np.finfo(self.x.dtype).eps)))
 
     def _is_within(self, pattern: csr_array, x: np.ndarray) -> bool:
         """Whether no row is reached from outside its pattern, by columns chosen at random."""
@@ -71,8 +77,20 @@ class Prober:
         return not any(np.any(reach(c) & ~undefined & ~(pattern @ c)) for c in choices)
 
     def _reach(self, x: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        run = _run_now(_reached, self.forward, x, np.zeros(len(x), bool))
-        return run
+        times = self._times(x)
+        return lambda columns: np.isnan(times(np.where(columns, np.nan, 0)))
+
+    def _times(self, x: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Compiled ahead of time, so that a call runs even inside a trace."""
+        program, data = programs.jitted(_product, self.forward, x, x)
+        with jax.transfer_guard("allow"), jax.disable_jit(False):
+            compiled = program.lower(data).compile()
+
+        def times(v: np.ndarray) -> np.ndarray:
+            with jax.transfer_guard("allow"):
+                return np.asarray(compiled([*data[:-1], v.astype(x.dtype)]).tree())
+
+        return times
 
     def _known(self, leaf: Any) -> Any:
         if not is_traced(leaf):
@@ -119,26 +137,8 @@ def checked_pattern(given: Any, shape: tuple[int, int]) -> csr_array:
     return csr_array((np.ones(entries.nnz, bool), (entries.row, entries.col)), shape)
 
 
-def _run_now(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
-    """Compiled for `args`. It takes new values for the last few of them."""
-    program, data = programs.jitted(function, *args)
-    with jax.transfer_guard("allow"), jax.disable_jit(False):
-        compiled = program.lower(data).compile()
-
-    def run(*last: Any) -> Any:
-        with jax.transfer_guard("allow"):
-            return jax.device_get(compiled([*data[: len(data) - len(last)], *last]).tree())
-
-    return run
-
-
-def _reached(forward: Closed, x: Array, columns: Array) -> Array:
-    tangent = jnp.where(columns, jnp.nan, jnp.zeros_like(x))
-    return jnp.isnan(algebra.flat(forward(((x,), (tangent,)))))
-
-
-def _are_right(forward: Closed, factor: SparseFactor, x: Array) -> Array:
-    return factor.entries(lambda v: algebra.flat(forward(((x,), (v,)))), x).are_right
+def _product(forward: Closed, x: Array, v: Array) -> Array:
+    return algebra.flat(forward(((x,), (v,))))
 
 
 def _may_branch(jaxpr: Any) -> bool:

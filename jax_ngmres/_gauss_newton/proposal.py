@@ -8,7 +8,7 @@ from jax import Array
 from jax_ngmres._gauss_newton.decisions import Phase
 from jax_ngmres._gauss_newton.evidence import FEW, sizes_of
 from jax_ngmres._gauss_newton.jacobian import Jacobian, Subproblem
-from jax_ngmres._gauss_newton.recombination import recombined_step
+from jax_ngmres._gauss_newton.recombination import recombined_step, recombines
 from jax_ngmres._gauss_newton.rows import Rows
 from jax_ngmres._gauss_newton.state import Local, Memory, Solver
 from jax_ngmres._problem.box import Box
@@ -62,7 +62,7 @@ def propose(
     curvature = solver.residuals.curvature(objective.just_inside(x), direction)
     move, length, is_hopeless = _accelerated(step, local, subproblem, curvature)
 
-    if memory.past is not None and subproblem.recombines:
+    if memory.past is not None and recombines(subproblem):
         past = memory.past
         combined = once_if(
             phase == Phase.RECOMBINE, lambda _: (recombined_step(past, model, subproblem),), step

@@ -120,11 +120,6 @@ class Shortcut(NamedTuple):
         return cls(quick, is_usable, newton, spectral, is_usable)
 
     @property
-    def recombines(self) -> bool:
-        """It makes up for residuals that stay large, and these can vanish."""
-        return False
-
-    @property
     def reduction(self) -> Array:
         whole = jnp.sum(self.spectral.reduced.residual**2) / 2
         return jnp.where(self.is_usable, whole, self.spectral.reduction)
@@ -155,9 +150,6 @@ class Shortcut(NamedTuple):
         quick = self.quick.step_for(self.spectral.reduced, algebra.flat(residual))
         by_svd = self.spectral.step_for(jacobian, residual, is_damped)
         return vec.select(self.is_quick if is_damped else self.is_usable, (quick,), by_svd)
-
-    def solve(self, jacobian: Jacobian, grad: Vector) -> Vector:
-        return self.spectral.solve(jacobian, grad)
 
     def hint(self, room: Array) -> None:
         return None

@@ -51,8 +51,8 @@ def _blank(solver: Solver, linearise: Linearise, x: Vector) -> tuple[State, Memo
 
     (rows, aux), zeros = zeros_for(solver.residuals.at, x), vec.zeros_like(x)
     zero, no, kind = jnp.zeros((), x[0].dtype), jnp.bool_(False), solver.source.kind
-    # A state that any kind of step may resume has one shape.
-    has_past = vec.size(x) <= MOST_RANK or (kind != "matrix_free" and not solver.flows)
+    # Up to this size, a state has the shape of a dense one whatever the step.
+    has_past = vec.size(x) <= MOST_RANK or kind == "dense"
     past = Past.empty(x[0]) if has_past and _is_flat(x) else None
     memory = Memory(zeros, zero, zeros, jnp.int32(0), past)
     is_weighted = solver.seeks_root or solver.cost.robust

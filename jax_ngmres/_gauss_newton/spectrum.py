@@ -72,10 +72,6 @@ class Spectral(NamedTuple):
         return cls(reduced, right[:, : len(vector)], vector, right, vector[0], vector, vector[0])
 
     @property
-    def recombines(self) -> bool:
-        return True
-
-    @property
     def newton(self) -> Vector:
         return self._step(self.parts, 0.0)
 
@@ -117,7 +113,8 @@ class Spectral(NamedTuple):
             return (-self._solve(jacobian.transposed_times(residual)[0], damping),)
         return self._step(matmul(self.left, algebra.flat(residual)), damping)
 
-    def solve(self, jacobian: Jacobian, grad: Vector) -> Vector:
+    def solve(self, grad: Vector) -> Vector:
+        """(JᵀJ + λ·scaling²)⁻¹ times `grad`."""
         return (self._solve(grad[0], self.damping),)
 
     def hint(self, room: Array) -> None:

@@ -14,7 +14,7 @@ from jax_ngmres._gauss_newton.jacobian import Hint
 from jax_ngmres._gauss_newton.linear_model import LinearModel
 from jax_ngmres._gauss_newton.linearisation import Occasion
 from jax_ngmres._gauss_newton.proposal import Proposal, propose
-from jax_ngmres._gauss_newton.recombination import Past
+from jax_ngmres._gauss_newton.recombination import Past, recombines
 from jax_ngmres._gauss_newton.rows import Rows
 from jax_ngmres._gauss_newton.state import Local, Memo, Memory, Solver
 from jax_ngmres._gauss_newton.stopping import Probed, Verdict
@@ -75,7 +75,7 @@ def take_turn(
     records = records.after(objective, point)
     records = vec.select(occasion.forgets & ~occasion.restarts, Records.at(point), records)
     wish = jnp.int32(Phase.STEP)
-    if memory.past is not None and local.subproblem.recombines:
+    if memory.past is not None and recombines(local.subproblem):
         models = before.model, local.model
         past, is_crawling = _learned(memory.past, old, point, *models, trial, change)
         past = vec.select(moved, past, memory.past)
