@@ -23,6 +23,7 @@ from jax_ngmres._trees.vector import Vector
 _FIRST_DAMPING = 1e-4  # as in Ceres
 _LEAST_DAMPING = 1e-13  # for JᵀJ in float64 to have a factor, where J is singular
 _FORCING = 0.03  # the share of the gradient that a step may leave
+_TRUNCATION = 0.1
 _USUAL_PRODUCTS = 1000
 _SLACK, _MOST_SOLVES = 2, 8
 
@@ -157,7 +158,9 @@ class Damped(NamedTuple):
         accuracy = jnp.where(self.is_careful, tight, _FORCING)
         goal = Goal(accuracy, 0 * size, self.factoring.budget(source, usual))
         target = vec.scale(vec.inverse_or_zero(size), self.target)
-        end = conjugate_gradients(matrix, target, goal, self._preconditioner(jacobian))
+        # With a factor to turn to, slow progress is a reason to do that, and not to stop.
+        share = _TRUNCATION * (~self.is_careful & (source.factor is None))
+        end = conjugate_gradients(matrix, target, goal, self._preconditioner(jacobian), share)
         starts = ~(end.square <= accuracy**2) & self.factoring.may_start(source)
         factoring = self.factoring._replace(is_used=self.factoring.is_used | starts)
         solved = self._replace(u=vec.scale(size, end.x), is_solved=~starts, factoring=factoring)

@@ -40,13 +40,22 @@ class Conjugate(NamedTuple):
     square: Array  # of the residual
     best: Vector
     best_square: Array
+    fall: Array  # of the quadratic, twice over
     products_left: Array
 
 
 def conjugate_gradients(
-    matrix: Linear, b: Vector, goal: Goal, inverse: Linear | None = None
+    matrix: Linear,
+    b: Vector,
+    goal: Goal,
+    inverse: Linear | None = None,
+    least_share: Array | None = None,
 ) -> Conjugate:
-    """For a symmetric matrix of norm near 1. If that is singular, take the `best` iterate."""
+    """For a symmetric matrix of norm near 1. If that is singular, take the `best` iterate.
+
+    Args:
+        least_share: Stop once a step gains this share of the mean so far (Nash and Sofer, 1990).
+    """
     first = vec.dot(b, b)
 
     def step(old: Conjugate) -> Conjugate:
@@ -60,15 +69,18 @@ def conjugate_gradients(
         residual = vec.subtract(old.residual, vec.scale(overlap / curvature, image))
         x, square = vec.select(moves, (x, vec.dot(residual, residual)), (old.x, old.square))
         best = vec.select(square < old.best_square, (x, square), (old.best, old.best_square))
+        gain = overlap * (overlap / curvature)
+        if least_share is not None:
+            moves &= (most - old.products_left) * gain >= least_share * old.fall
         left = jnp.where(moves, old.products_left - 1, 0)
-        return Conjugate(x, residual, p, overlap, square, *best, left)
+        return Conjugate(x, residual, p, overlap, square, *best, old.fall + gain, left)
 
     def unfinished(now: Conjugate) -> Array:
         return (now.square > goal.accuracy**2 * first) & (now.products_left > 0)
 
     # Rounding delays convergence far beyond the n steps of exact arithmetic.
     most, zero = jnp.minimum(goal.products, min(20 * vec.size(b), 2**30) + 100), vec.zeros_like(b)
-    start = Conjugate(zero, b, zero, first + jnp.inf, first, zero, first, most)
+    start = Conjugate(zero, b, zero, first + jnp.inf, first, zero, first, 0 * first, most)
     return rare_loop(unfinished, step, start)
 
 

@@ -53,6 +53,11 @@ def _filled(stored: Any, like: PyTree, place: str) -> PyTree:
     if jax.tree_util.treedef_is_leaf(treedef):
         return _leaf(stored, like, place)
     remaining, filled = _children(stored), []
+    if isinstance(like, State):
+        like = _of_the_same_solver(remaining, like)
+        children, treedef = jax.tree.flatten_with_path(like, is_leaf=lambda node: node is not like)
+        if like.best is not None and remaining.get("best") is None and _is_gauss_newton(like):
+            remaining["best"] = remaining.get("point")  # format 4
     for (key,), child in children:
         name = _name(key)
         found = remaining.pop(name, _ABSENT)
@@ -68,6 +73,22 @@ def _filled(stored: Any, like: PyTree, place: str) -> PyTree:
     if left_over := [name for name, child in remaining.items() if jax.tree.leaves(child)]:
         raise _mismatch(f"`like` has no place for `{left_over[0]}` of `{place}`")
     return jax.tree.unflatten(treedef, filled)
+
+
+def _is_gauss_newton(state: State) -> bool:
+    return hasattr(state.memory, "radius")
+
+
+def _of_the_same_solver(stored: dict[str, Any], like: State) -> State:
+    """Up to format 3 a large fit was left to `minimize`. `least_squares` still takes that state."""
+    whitener = _children(stored.get("memory")).get("whitener")
+    if whitener is None or not _is_gauss_newton(like):
+        return like
+    slots = jnp.shape(whitener)[-1]
+    empty: Any = functools.partial(FusedMemory.empty, slots=slots, trusted=slots)
+    for _ in range(like.point.value.ndim):  # the lanes of a batch
+        empty = jax.vmap(empty)
+    return like._replace(best=like.point, memory=empty(like.point))
 
 
 def _sized_as(stored: Any, window: Any) -> Any:

@@ -322,14 +322,6 @@ def test_derivatives_of_the_answer(x64):
     np.testing.assert_allclose(jax.grad(rate)(0.02), (rate(0.02001) - rate(0.01999)) / 2e-5, 1e-3)
 
 
-@slow
-def test_a_jacobian_too_large_to_form():
-    target = jnp.linspace(0, 1, 5000)
-    result = ng.least_squares(lambda x: jnp.sinh(x - target), jnp.zeros(5000), robust="huber")
-    assert result.success and "too large" in result.message and result.aux is None
-    np.testing.assert_allclose(result.params, target, atol=1e-5)
-
-
 @pytest.mark.parametrize(
     ("residuals", "options", "words"),
     [

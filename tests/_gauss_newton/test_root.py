@@ -107,11 +107,6 @@ def test_derivatives_of_a_root(dtype):
     np.testing.assert_allclose(jax.jacrev(solve)(2.0), expected, rtol=1e3 * eps(dtype))
 
 
-def test_a_large_system_is_refused():
-    with pytest.raises(ValueError, match=r"2000 on its.*`accelerate`"):
-        ng.root(jnp.sin, jnp.ones(2001))
-
-
 @slow
 def test_bounds_choose_a_root_and_one_that_holds_it_back_is_a_failure(dtype):
     def solve(low, high, level):

@@ -382,6 +382,35 @@ def test_a_root_of_sharded_unknowns(shard):
     np.testing.assert_allclose(result.params, np.cbrt(target), rtol=1e-12)
 
 
+@pytest.mark.parametrize("solver", [ng.root, ng.least_squares])
+def test_matrix_free_steps_keep_the_unknowns_sharded(shard, solver):
+    truth = np.cos(np.arange(3.0 * N)).reshape(N, 3)
+
+    def coupled(x):
+        return 3 * x + x**3 + x.mean(0) + x[:, ::-1]
+
+    def solve(start, y):
+        def total(y):
+            result = solver(lambda x, y: coupled(x) - y, start, args=(y,), jacobian="matrix_free")
+            return result.params.sum(), result
+
+        return jax.grad(total, has_aux=True)(y)
+
+    (slopes, result), _ = run_and_inspect(solve, shard(0 * truth, "d"), shard(coupled(truth), "d"))
+    assert result.success
+    np.testing.assert_allclose(result.params, truth, atol=1e-12)
+    np.testing.assert_allclose(jax.vjp(coupled, truth)[1](np.asarray(slopes))[0], 1, rtol=1e-7)
+
+
+def test_the_limit_on_a_jacobian_counts_the_devices_that_hold_its_rows(shard):
+    def fit(y):
+        return ng.least_squares(lambda x: y - x.sum(), jnp.ones(100), jacobian="dense")
+
+    jax.eval_shape(fit, shard(np.zeros(2**22), "d"))
+    with jax.set_mesh(None), pytest.raises(ValueError, match="entries for each device"):
+        jax.eval_shape(fit, np.zeros(2**22))
+
+
 def test_a_fit_on_each_shard(shard):
     t, rates = np.linspace(0, 1, 10), np.arange(1.0, 5)
 

@@ -1,6 +1,7 @@
 """The runs whose states are kept in tests/checkpoints/, in each way that users store them.
 
-`python tests/_stored/samples.py format_N` writes a new set. Never rewrite an old one.
+`python tests/_stored/samples.py format_N` writes a new set, of the runs that are named after
+that or else of all. Never rewrite an old one.
 """
 
 import pickle
@@ -96,6 +97,8 @@ DEFAULTS = {
     "accelerate_loss": solving(ng.accelerate, descend, loss=loss),
     "least_squares": solving(ng.least_squares, residuals, SMALL),
     "root": solving(ng.root, residuals, SMALL),
+    "large_fit": solving(ng.least_squares, residuals, SMALL, jacobian="matrix_free"),
+    "large_root": solving(ng.root, residuals, SMALL, jacobian="sparse"),
 }
 
 
@@ -114,9 +117,10 @@ def public_objects():
     }
 
 
-def write(folder):
+def write(folder, names):
     folder.mkdir(parents=True)
-    for name, run in DEFAULTS.items():
+    for name in names or DEFAULTS:
+        run = DEFAULTS[name]
         saved = run(STEPS)
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(saved))
         both = {"saved": saved, "later": run(STEPS + 3)[0]}
@@ -130,4 +134,4 @@ def write(folder):
 
 
 if __name__ == "__main__":
-    write(FOLDER / sys.argv[1] / "defaults")
+    write(FOLDER / sys.argv[1] / "defaults", sys.argv[2:])

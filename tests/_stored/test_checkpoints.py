@@ -205,3 +205,28 @@ def test_the_matrices_of_an_older_window_are_rebuilt_from_its_rows():
     rebuilt = with_flow_products(window._replace(matrix=np.zeros((10, 10), "float32")))
     # Differences of products of 40 numbers, each up to 1.
     np.testing.assert_allclose(rebuilt.matrix, window.matrix, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_large_fit_that_was_left_to_minimize_resumes():
+    target, start = np.linspace(0, 1, 2001, dtype="float32"), np.zeros(2001, "float32")
+
+    def misfits(x):
+        return jax.numpy.sinh(x) - target
+
+    old = ng.minimize(lambda x: (misfits(x) ** 2).sum() / 2, start, max_steps=1)
+    raw = serialization.msgpack_restore(serialization.to_bytes(old.state))
+    state = ng.upgrade_state(raw, ng.least_squares(misfits, start, max_steps=0).state)
+    chex.assert_trees_all_equal(state, old.state)
+    result = ng.least_squares(misfits, old.params, state=state)
+    assert result.success
+    np.testing.assert_allclose(result.params, np.arcsinh(target), atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_dense_state_of_a_root_goes_on_with_sparse_steps():
+    stored = serialization.msgpack_restore(SAMPLES["format_3-root"].read_bytes())["saved"]
+    pickled = pickle.loads(SAMPLES["format_3-root"].with_suffix(".pickle").read_bytes())
+    run = DEFAULTS["large_root"]
+    for params, state in (pickled, ng.upgrade_state(stored, run(0))):
+        assert error(run(3, params, state)[0]) < error(params)
