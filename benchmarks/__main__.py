@@ -18,6 +18,7 @@ SUITES = (
     "least_squares",
     "fit_times",
     "newton_steps",
+    "large",
     "preconditioned",
     "pinns",
     "fixed_points",

@@ -17,14 +17,14 @@ class Problem(NamedTuple):
     start: Any
     args: tuple[Any, ...] = ()
 
-    def in_numpy(self) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+    def flattened(self, xp: Any = np) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
         """The function and the start, on flat vectors."""
         leaves, tree = jax.tree.flatten(self.start)
         ends = np.cumsum([np.size(leaf) for leaf in leaves])[:-1]
 
         def function(x: np.ndarray) -> np.ndarray:
-            parts = map(np.reshape, np.split(x, ends), map(np.shape, leaves))
-            return np.ravel(self.function(jax.tree.unflatten(tree, parts), *self.args, xp=np))
+            parts = map(xp.reshape, xp.split(x, ends), map(np.shape, leaves))
+            return xp.ravel(self.function(jax.tree.unflatten(tree, parts), *self.args, xp=xp))
 
         return function, np.concatenate([np.ravel(leaf) for leaf in leaves])
 
@@ -168,8 +168,9 @@ def _eigenvalues(size: int) -> np.ndarray:
 
 def poisson_solve(v: Any, *_: Any) -> Any:
     """The inverse of `_laplacian`, by sine transforms as products of matrices."""
-    k = np.arange(1, len(v) + 1)
-    sines = jnp.asarray(np.sin(np.pi * np.outer(k, k) / (len(v) + 1)) * (2 / (len(v) + 1)) ** 0.5)
+    k = jnp.arange(1, len(v) + 1)
+    angles = jnp.pi * (jnp.outer(k, k) % (2 * len(v) + 2)) / (len(v) + 1)
+    sines = jnp.sin(angles) * (2 / (len(v) + 1)) ** 0.5
     return sines @ (sines @ v @ sines / _eigenvalues(len(v))) @ sines
 
 

@@ -88,7 +88,9 @@ def _of_the_same_solver(stored: dict[str, Any], like: State) -> State:
     empty: Any = functools.partial(FusedMemory.empty, slots=slots, trusted=slots)
     for _ in range(like.point.value.ndim):  # the lanes of a batch
         empty = jax.vmap(empty)
-    return like._replace(best=like.point, memory=empty(like.point))
+    return like._replace(
+        best=None if stored.get("best") is None else like.point, memory=empty(like.point)
+    )
 
 
 def _sized_as(stored: Any, window: Any) -> Any:
