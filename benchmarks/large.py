@@ -13,6 +13,7 @@ Each warm run starts from a slightly different point, so that none reuses anothe
 """
 
 import contextlib
+import copy
 import itertools
 import multiprocessing
 import os
@@ -45,7 +46,8 @@ def ours(solver: Callable[..., ng.Result], problem: Problem, **options: Any) -> 
 
 def for_scipy(problem: Problem) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
     in_numpy, start = problem.flattened()
-    compiled = jax.jit(problem.flattened(jax.numpy)[0])
+    # A copy, since JAX may remember the dtype of an array that it has closed over.
+    compiled = jax.jit(copy.deepcopy(problem).flattened(jax.numpy)[0])
     candidates = in_numpy, lambda x: np.asarray(compiled(x))
     return min(candidates, key=lambda f: best_time(lambda: f(start), 2)), start
 

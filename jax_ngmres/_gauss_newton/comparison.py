@@ -55,7 +55,9 @@ def is_simpler(local: Local, rows: Rows, trial: Reduction) -> Array:
     """Whether the part that was left out was needless. Zeros must cancel some residual exactly."""
     assert local.evidence.doubts is not None
     cancels = vec.any_of(vec.each(lambda new, old: (new == 0) & (old != 0), rows, local.model.rows))
-    return (trial.actual >= -trial.noise) & (cancels | local.evidence.doubts.drops_null_part)
+    drops = local.evidence.doubts.drops_null_part
+    slack = trial.noise + drops * 8 * local.evidence.floor**2  # that part is known only so well
+    return (trial.actual >= -slack) & (cancels | drops)
 
 
 def probed(
