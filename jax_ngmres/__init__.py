@@ -2,6 +2,7 @@
 
 from jax_ngmres import _exporting, cp, methods, problems
 from jax_ngmres._accelerate import accelerate
+from jax_ngmres._curve_fit import curve_fit
 from jax_ngmres._gauss_newton import least_squares, root, sparsity
 from jax_ngmres._minimize import minimize
 from jax_ngmres._optax.ngmres import ngmres
@@ -21,6 +22,7 @@ __all__ = [
     "Status",
     "accelerate",
     "cp",
+    "curve_fit",
     "least_squares",
     "methods",
     "minimize",

@@ -22,6 +22,23 @@ def check_pair(bounds: Any) -> None:
         )
 
 
+def by_label(bounds: Any, params: PyTree) -> Any:
+    """With each pandas Series in the order of the one that it bounds. Call it while they have labels."""
+    check_pair(bounds)
+
+    def ordered(bound: Any, like: Any, none: float) -> Any:
+        if isinstance(bound, dict) and isinstance(like, dict):
+            return {key: ordered(value, like.get(key), none) for key, value in bound.items()}
+        if not (_is_series(bound) and _is_series(like)) or bound.index.equals(like.index):
+            return bound
+        if bound.index.dtype.kind != like.index.dtype.kind:  # one has only positions
+            return bound
+        _require_known(list(bound.index), list(like.index))
+        return bound.astype(float).reindex(like.index, fill_value=none)
+
+    return bounds and (ordered(bounds[0], params, -np.inf), ordered(bounds[1], params, np.inf))
+
+
 def leaf_bounds(bounds: Any, params: PyTree) -> tuple[list[Any], list[Any]] | None:
     """The lower and the upper bound of each unknown leaf, as arrays of floats."""
     check_pair(bounds)
@@ -40,6 +57,9 @@ def leaf_bounds(bounds: Any, params: PyTree) -> tuple[list[Any], list[Any]] | No
 def _spread(side: str, bound: Any, params: PyTree, path: tuple[Any, ...] = ()) -> list[Any]:
     """A bound for each leaf of `params`, from a tree that is a prefix of it."""
     count = len(jax.tree.leaves(params))
+    if type(params) is dict and (type(bound) is dict or _is_series(bound)):
+        _require_known(list(bound.keys()), list(params))
+        bound = {key: bound.get(key) for key in params}
     if bound is None or count == 0 or _is_leaf(bound) or _is_leaf(params):
         return [bound] * count
     (bounds, given), (nodes, wanted) = _children(bound), _children(params)
@@ -112,6 +132,18 @@ def _known(bound: Any) -> np.ndarray | None:
 def _broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
     trailing = zip(reversed(shape), reversed(to), strict=False)
     return len(shape) <= len(to) and all(size in (1, wanted) for size, wanted in trailing)
+
+
+def _is_series(node: Any) -> bool:
+    return hasattr(node, "reindex") and hasattr(node, "index") and np.ndim(node) == 1
+
+
+def _require_known(labels: list[Any], known: list[Any]) -> None:
+    if unknown := [label for label in labels if label not in known]:
+        raise ValueError(
+            f"`bounds` has {unknown[0]!r}, which the structure of `params` lacks. Remove or "
+            f"rename it. What is left out is unbounded."
+        )
 
 
 def _is_leaf(node: Any) -> bool:

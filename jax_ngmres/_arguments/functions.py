@@ -29,7 +29,7 @@ def call_loss(
     name: str = "loss",
 ) -> tuple[Array, PyTree]:
     """The loss as a real scalar, and its auxiliary output or None."""
-    output = _call(name, loss, params, args)
+    output = call(name, loss, params, args)
     is_pair = isinstance(output, tuple | list) and len(output) == 2
     if has_aux and not is_pair:
         raise TypeError("With `has_aux=True`, `loss` must return a pair `(value, aux)`.")
@@ -60,7 +60,7 @@ def call_residuals(
     name: str, function: Callable[..., Any], params: PyTree, args: tuple[Any, ...], has_aux: bool
 ) -> tuple[PyTree, list[Array], PyTree]:
     """The residuals, their leaves that have entries, and the auxiliary output or None."""
-    output = _call(name, function, params, args)
+    output = call(name, function, params, args)
     if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
         raise TypeError(f"With `has_aux=True`, `{name}` must return a pair `(residuals, aux)`.")
     residuals, aux = output if has_aux else (output, None)
@@ -89,13 +89,13 @@ def call_residuals(
 
 def call_step(name: str, step: Callable[..., Any], params: PyTree, args: tuple[Any, ...]) -> PyTree:
     """`step(params, *args)`, checked to have the structure and shapes of `params`."""
-    return _checked_output(name, _call(name, step, params, args), params)
+    return _checked_output(name, call(name, step, params, args), params)
 
 
 def call_step_with_loss(
     step: Callable[..., Any], params: PyTree, args: tuple[Any, ...]
 ) -> tuple[PyTree, Any]:
-    output = _call("step", step, params, args)
+    output = call("step", step, params, args)
     is_pair = isinstance(output, tuple | list) and len(output) == 2
     if not is_pair or not jax.tree_util.all_leaves([output[1]]) or np.shape(output[1]) != ():
         raise TypeError(
@@ -136,7 +136,7 @@ def _checked_output(name: str, output: PyTree, params: PyTree) -> PyTree:
     return output
 
 
-def _call(name: str, function: Callable[..., Any], params: PyTree, args: tuple[Any, ...]) -> Any:
+def call(name: str, function: Callable[..., Any], params: PyTree, args: tuple[Any, ...]) -> Any:
     with _explain_untraceable(name):
         try:
             return function(params, *args)

@@ -29,6 +29,7 @@ LIMITS = f"at most {MOST_RANK} on its shorter side, and 2²⁸ entries for each 
 class DenseSource(NamedTuple):
     columns: Closed
     has_forward_mode: bool
+    accuracy: Any = None  # of each column, if that is worse than rounding
 
     @classmethod
     def of(cls, function: Function, residuals: Residuals) -> "DenseSource":

@@ -45,7 +45,8 @@ class Damped(NamedTuple):
     null: NullSpace
 
     @classmethod
-    def of(cls, jacobian: Any, posing: Posing) -> "Damped":
+    def posed(cls, jacobian: Any, posing: Posing) -> "Damped":
+        """Not yet solved."""
         source, hint, no = jacobian.source, posing.hint, jnp.bool_(False)
         assert hint is not None
         per_scaling = vec.each(lambda f, d: f * vec.inverse_or_zero(d), posing.free, posing.scaling)
@@ -62,15 +63,25 @@ class Damped(NamedTuple):
         tolerance, zeros = jnp.sqrt(least * square / count) / 10, vec.zeros_like(target)
         null = NullSpace(jnp.int32(min(count, vec.size(target), 2**31 - 1)), no, zeros, square, no)
         given = per_scaling, target, estimate, factoring, damping, least, tolerance, posing.size
-        self = cls(*given, posing.is_careful, zeros, no, zeros, square, null)
-        self, left = self._searched(jacobian, jnp.inf + square, ~no)
+        return cls(*given, posing.is_careful, zeros, no, zeros, square, null)
+
+    @classmethod
+    def of(cls, jacobian: Any, posing: Posing) -> "Damped":
+        blank = cls.posed(jacobian, posing)
+        target, least, tolerance, null = (
+            blank.target,
+            blank.least_damping,
+            blank.tolerance,
+            blank.null,
+        )
+        self, left = blank._searched(jacobian, jnp.inf + least, jnp.bool_(True))
 
         enough = jnp.maximum(tolerance, posing.eps**0.75 * vec.norm(target))
         is_known, length = self.is_whole & (left <= enough), vec.norm(self.u)
         # A direction whose singular value is below √λ shows only in the length of the step.
         hidden = (least * length / jnp.maximum(30 * posing.eps, least**0.75)) ** 2
         null = null._replace(
-            is_empty=is_known, hidden=jnp.minimum(hidden, square), is_known=is_known
+            is_empty=is_known, hidden=jnp.minimum(hidden, null.hidden), is_known=is_known
         )
         reduction = (vec.dot(target, self.u) + self.damping * length**2) / 2
         return self._replace(newton=self.step, reduction=jnp.maximum(reduction, 0), null=null)
@@ -103,6 +114,11 @@ class Damped(NamedTuple):
         grad = vec.each(lambda g: g / self.size / self.size, grad)
         u = self._preconditioner(jacobian)(vec.multiply(self.per_scaling, grad))
         return vec.multiply(self.per_scaling, u)
+
+    def solved_for(self, jacobian: Any, target: Vector) -> tuple["Damped", Array]:
+        """For another `target` of norm 1, to most of the digits. Also gives the residual."""
+        exact = self._replace(target=target, tolerance=0 * self.tolerance + vec.eps(target) ** 0.6)
+        return exact._searched(jacobian, jnp.inf + self.damping, jnp.bool_(True))
 
     def null_space(self, x: Vector) -> NullSpace:
         return self.null

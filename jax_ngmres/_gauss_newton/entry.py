@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from scipy.sparse import csr_array
 
 from jax_ngmres._arguments import checks as check
+from jax_ngmres._arguments.bounds import by_label
 from jax_ngmres._arguments.data import with_usable_args
 from jax_ngmres._arguments.params import as_unknowns
 from jax_ngmres._gauss_newton.bad_start import explanation
@@ -16,7 +16,7 @@ from jax_ngmres._gauss_newton.patterns import Prober
 from jax_ngmres._gauss_newton.problem import Posed, pose, solve
 from jax_ngmres._gauss_newton.products import traced_forward
 from jax_ngmres._gauss_newton.residuals import Function, Residuals
-from jax_ngmres._gauss_newton.robust import LOSSES, Cost
+from jax_ngmres._gauss_newton.robust import Cost
 from jax_ngmres._runtime.host import Server
 from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.monitor import Progress, watching
@@ -93,9 +93,11 @@ def least_squares(
     """
     check.function("residuals", residuals, "residuals(params, *args)")
     check.arguments(args)
-    tol, cost = check.tolerance("tol", tol), _checked_cost(robust, robust_scale)
+    tol, cost = check.tolerance("tol", tol), Cost.checked(robust, robust_scale)
     function = Function("residuals", residuals, as_unknowns(params), args, bool(has_aux))
-    problem = pose(function, bounds, cost, Wish.checked(jacobian, preconditioner), False)
+    problem = pose(
+        function, by_label(bounds, params), cost, Wish.checked(jacobian, preconditioner), False
+    )
     with watching(progress, callback, _server_for(problem)) as (monitor, call):
         options = Options.checked(loss_tol, max_steps, max_evals, history, monitor, derivatives)
         return _if_started(function, call(solve, problem, "fit", tol, options, state))
@@ -162,7 +164,9 @@ def root(
     check.arguments(args)
     tol = check.tolerance("tol", tol)
     equations = Function("function", function, as_unknowns(params), args, bool(has_aux))
-    problem = pose(equations, bounds, Cost(), Wish.checked(jacobian, preconditioner), True)
+    problem = pose(
+        equations, by_label(bounds, params), Cost(), Wish.checked(jacobian, preconditioner), True
+    )
     with watching(progress, callback, _server_for(problem)) as (monitor, call):
         options = Options.checked(None, max_steps, max_evals, history, monitor, derivatives)
         return _if_started(equations, call(solve, problem, "root", tol, options, state))
@@ -208,17 +212,6 @@ def sparsity(
             'The Jacobian of `function` is too dense for a pattern. Use `jacobian="matrix_free"`.'
         )
     return pattern
-
-
-def _checked_cost(robust: Any, scale: Any) -> Cost:
-    if not is_traced(scale):
-        scale = scale.item() if getattr(scale, "shape", None) == () else scale
-        check.between("robust_scale", scale, 0, jnp.inf)
-        scale = float(scale)
-    if robust is None:
-        return Cost()
-    check.choice("robust", robust, list(LOSSES))
-    return Cost(robust, scale)
 
 
 def _server_for(problem: Posed) -> Server | None:

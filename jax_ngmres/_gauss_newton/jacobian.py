@@ -104,6 +104,10 @@ class Source(Protocol):
     """The traced programs from which a Jacobian is made."""
 
     @property
+    def accuracy(self) -> Any:
+        """Of J, if that is worse than rounding; or None."""
+
+    @property
     def kind(self) -> str:
         """As the `jacobian` argument names it."""
 

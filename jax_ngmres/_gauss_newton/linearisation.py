@@ -79,7 +79,9 @@ def linearised(
         scaling,
         free,
     )
-    posing = Posing(*given, solver.eps, occasion.has_restarted, is_needed, occasion.hint)
+    accuracy = solver.source.accuracy
+    eps = solver.eps if accuracy is None else solver.eps + accuracy
+    posing = Posing(*given, eps, occasion.has_restarted, is_needed, occasion.hint)
     subproblem = model.jacobian.subproblem(posing)
     null = subproblem.null_space(x)
     memory = memory._replace(rank=jnp.maximum(memory.rank, null.rank))

@@ -44,6 +44,10 @@ class ProductSource(NamedTuple):
         return cls(residuals, forward, close(_reverse, _with_pulls, function), layout, is_square)
 
     @property
+    def accuracy(self) -> None:
+        return None
+
+    @property
     def kind(self) -> str:
         return "sparse" if isinstance(self.factor, SparseFactor) else "matrix_free"
 

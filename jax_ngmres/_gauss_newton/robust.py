@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jax_ngmres._arguments import checks as check
 from jax_ngmres._gauss_newton.rows import Rows, inner
 from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.leaves import is_traced
 
 
 class _Loss(NamedTuple):
@@ -43,6 +45,17 @@ LOSSES = {
 class Cost(NamedTuple):
     robust: str | None = None
     scale: Any = None
+
+    @classmethod
+    def checked(cls, robust: Any, scale: Any) -> "Cost":
+        if not is_traced(scale):
+            scale = scale.item() if getattr(scale, "shape", None) == () else scale
+            check.between("robust_scale", scale, 0, jnp.inf)
+            scale = float(scale)
+        if robust is None:
+            return cls()
+        check.choice("robust", robust, list(LOSSES))
+        return cls(robust, scale)
 
     def of(self, residual: Array, unit: Array | float = 1) -> Array:
         """Entry by entry, in squares of `unit`, which keeps it from overflowing."""

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -109,10 +110,10 @@ def beside(columns: Columns, rows: Rows) -> Columns:
     return vec.each(lambda c, r: jnp.append(c, r[None], axis=0), columns, rows)
 
 
-def norms(matrix: Array) -> Array:
+def norms(matrix: Array, xp: Any = jnp) -> Array:
     """Along the first axis, with no overflow or underflow in the squares."""
-    largest = jnp.max(abs(matrix), axis=0)
-    return largest * jnp.sqrt(jnp.sum((matrix / jnp.where(largest > 0, largest, 1)) ** 2, axis=0))
+    largest = xp.max(abs(matrix), axis=0)
+    return largest * xp.sqrt(xp.sum((matrix / xp.where(largest > 0, largest, 1)) ** 2, axis=0))
 
 
 def triangle(columns: Columns, is_normalised: bool = False) -> Array:

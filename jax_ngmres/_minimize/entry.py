@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jax_ngmres._arguments import checks as check
-from jax_ngmres._arguments.bounds import leaf_bounds
+from jax_ngmres._arguments.bounds import by_label, leaf_bounds
 from jax_ngmres._arguments.data import with_usable_args
 from jax_ngmres._arguments.params import as_unknowns
 from jax_ngmres._minimize.run import run_method
@@ -108,7 +108,7 @@ def minimize(
     tol = check.tolerance("tol", tol)
     with watching(progress, callback) as (monitor, call):
         options = Options.checked(loss_tol, max_steps, max_evals, history, monitor, derivatives)
-        params = as_unknowns(params)
+        bounds, params = by_label(bounds, params), as_unknowns(params)
         packed = resume.is_packed(params, state)
         problem = pose(loss, params, args, bounds, method, packed, bool(has_aux))
         return call(solve, problem, tol, options, state)

@@ -7,7 +7,7 @@ curvature and the function's noise, from which the errors of both are known.
 
 import collections
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ _MOST_FORWARD = 15  # gradients in a row, after which the curvatures are out of 
 _CLEAR = 10  # times the noise, a change is real
 
 Limits = tuple[np.ndarray, np.ndarray] | None
+Sample = tuple[float, Any]  # an entry, and the value with it
 
 
 class Steps(NamedTuple):
@@ -130,16 +131,15 @@ class Differences:
             return 0.0
         slope, is_chosen = np.nan, any(step is not None for step in self._steps)
         for tries in range(_MOST_TRIES):
-            ends = _stencil(x[i], width, lower, upper)
+            ends = stencil(x[i], width, lower, upper)
             (a, at_a), (b, at_b) = (self._end(x, value, i, end) for end in ends)
             if a == b:
                 break
             slope, change = (at_b - at_a) / (b - a), max(abs(at_a - value), abs(at_b - value))
             self._widths[i], self._curvatures[i] = max(abs(a - x[i]), abs(b - x[i])), 0
             self._lengthened[i] = self._widths[i] if tries else 0
-            if x[i] not in (a, b):  # the parabola through all three
-                to_a, to_b = (at_a - value) / (a - x[i]), (at_b - value) / (b - x[i])
-                slope, self._curvatures[i] = to_a + to_b - slope, 2 * (to_b - to_a) / (b - a)
+            if x[i] not in (a, b):
+                slope, self._curvatures[i] = parabola((a, at_a), (x[i], value), (b, at_b))
             width = width * _GROWTH
             # Our own step grows for accuracy while it is local, any other only to see a change.
             is_local = not is_chosen and width <= _LOCAL * max(abs(x[i]), 1)
@@ -174,7 +174,14 @@ class Differences:
                 self._eps = float(np.finfo(float).eps)
 
 
-def _stencil(entry: float, width: np.ndarray, lower: float, upper: float) -> tuple[float, float]:
+def parabola(one: Sample, middle: Sample, other: Sample) -> tuple[Any, Any]:
+    """Its slope at `middle`, and its curvature. The values may be arrays."""
+    (a, at_a), (x, value), (b, at_b) = one, middle, other
+    to_a, to_b = (at_a - value) / (a - x), (at_b - value) / (b - x)
+    return to_a + to_b - (at_b - at_a) / (b - a), 2 * (to_b - to_a) / (b - a)
+
+
+def stencil(entry: float, width: Any, lower: float, upper: float) -> tuple[float, float]:
     """A point on either side of `entry`; or, beside a bound, two on the side with more room."""
     if lower <= entry - width and entry + width <= upper:
         return float(entry - width), float(entry + width)

@@ -121,6 +121,20 @@ def _of_a_fit(run: Circumstances) -> dict[Status, str]:
     }
 
 
+def _of_a_curve(run: Circumstances) -> dict[Status, str]:
+    return _of_a_fit(run) | {
+        Status.PRECISION_LIMIT: "Try another `p0`, or subtract an offset from `xdata`.",
+        Status.STALLED: (
+            "No step lowers χ², yet this is no minimum. Start `p0` where the model meets the data, "
+            "check any `jac`, and make sure that the model is smooth."
+        ),
+        Status.NON_FINITE: (
+            "The model or the data are NaN or infinite at `p0`, or there are fewer points than "
+            'parameters. To leave out NaN, pass `nan_policy="omit"`.'
+        ),
+    }
+
+
 def _of_a_root(run: Circumstances) -> dict[Status, str]:
     met = "meets the tolerance." if run.has_tol else "has vanished, to within rounding error."
     met = _NOISE if run.test == Test.NOISE else met
@@ -185,6 +199,7 @@ _PARTICULAR = {
     "minimum": _of_a_minimum,
     "fit": _of_a_fit,
     "large fit": _of_a_fit,  # in a pickle of format 3
+    "curve": _of_a_curve,
     "root": _of_a_root,
     "fixed point": _of_a_fixed_point,
     "tensor": _of_a_tensor,

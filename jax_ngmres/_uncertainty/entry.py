@@ -3,26 +3,29 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._arguments import checks as check
-from jax_ngmres._arguments.bounds import leaf_bounds
+from jax_ngmres._arguments.bounds import by_label, leaf_bounds
 from jax_ngmres._arguments.data import with_usable_args
-from jax_ngmres._arguments.functions import call_loss
 from jax_ngmres._arguments.params import as_unknowns
-from jax_ngmres._gauss_newton.columns import LIMITS, DenseSource, is_too_large
-from jax_ngmres._gauss_newton.residuals import Function, Residuals, as_vector, start_of
-from jax_ngmres._problem.box import Bounds, Box
+from jax_ngmres._gauss_newton.choice import Wish, chosen_source
+from jax_ngmres._gauss_newton.columns import MOST_RANK, DenseSource, is_too_large
+from jax_ngmres._gauss_newton.products import ProductSource
+from jax_ngmres._gauss_newton.residuals import Function, Residuals
+from jax_ngmres._gauss_newton.robust import Cost
+from jax_ngmres._problem.box import Bounds
 from jax_ngmres._runtime import programs
-from jax_ngmres._runtime.closure import Closed, close
-from jax_ngmres._runtime.settings import replicated
+from jax_ngmres._runtime.closure import Closed
 from jax_ngmres._solve.result import Result
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree, num_unknowns
-from jax_ngmres._uncertainty import spread
+from jax_ngmres._uncertainty import functions, spread
+from jax_ngmres._uncertainty.large import Large, LargeUncertainty
+from jax_ngmres._uncertainty.noise import Noise
 from jax_ngmres._uncertainty.report import Uncertainty
+from jax_ngmres._uncertainty.spread import Place
 
 
 def uncertainty(
@@ -33,7 +36,13 @@ def uncertainty(
     args: tuple[Any, ...] = (),
     bounds: tuple[PyTree, PyTree] | None = None,
     absolute_sigma: bool = False,
-) -> Uncertainty:
+    has_aux: bool = False,
+    mask: PyTree = None,
+    robust: str | None = None,
+    robust_scale: float = 1.0,
+    sandwich: bool = False,
+    jacobian: Any = None,
+) -> Uncertainty | LargeUncertainty:
     """Standard errors, covariance and correlation of fitted parameters.
 
     From `residuals` the covariance is s²(JᵀJ)⁻¹, where s² is the sum of squares over its degrees of
@@ -48,11 +57,18 @@ def uncertainty(
         bounds: Those of the fit. An entry on one is taken as fixed there.
         absolute_sigma: Whether the residuals are already divided by known errors, so that s is 1.
             This is `curve_fit`'s option of that name.
+        has_aux: Whether the function returns `(residuals, aux)` or `(value, aux)`.
+        mask: True for the residuals that count: a tree like theirs, or a prefix that broadcasts.
+        robust: The loss of the fit, if it was robust.
+        robust_scale: Likewise.
+        sandwich: Allow for noise whose size varies from point to point (HC1).
+        jacobian: As for `least_squares`. None is "dense" up to 2000 unknowns.
 
     Returns:
-        An object with `stderr`, shaped as `params`, and with `covariance` and `correlation`, as
-        matrices over the flattened entries. It prints as a table. The error of an entry is
-        infinite if the data do not determine it, and NaN if it is on a bound.
+        An object with `stderr`, shaped as `params`; `covariance` and `correlation`, as matrices
+        over the flattened entries; `dof`; and `propagate`. It prints as a table. The error of an
+        entry is infinite if the data do not determine it, and NaN if it is on a bound. Unless the
+        Jacobian is dense, each is computed when it is first read, at a linear solve an entry.
 
     Examples:
         >>> x, y = jnp.arange(4.0), jnp.array([1.0, 2.0, 2.0, 4.0])
@@ -70,80 +86,54 @@ def uncertainty(
     name, function = chosen[0]
     check.function(name, function, f"{name}(params, *args)")
     check.arguments(args)
-    if absolute_sigma and residuals is None:
-        raise ValueError("`absolute_sigma` is for `residuals`: a likelihood has its own scale.")
+    options = {"mask": mask, "robust": robust, "jacobian": jacobian}
+    options |= {"absolute_sigma": absolute_sigma or None, "sandwich": sandwich or None}
+    for option, value in options.items():
+        if value is not None and residuals is None:
+            raise ValueError(f"`{option}` is for `residuals`, not for a likelihood. Leave it out.")
+    if absolute_sigma and sandwich:
+        raise ValueError("`sandwich` measures the noise itself. Leave `absolute_sigma` out.")
     if isinstance(params, Result):
         raise TypeError("`params` must be the fitted parameters. Pass `result.params`.")
-    params = as_unknowns(params)
-    sides = leaf_bounds(bounds, params)
+    bounds, params = by_label(bounds, params), as_unknowns(params)
+    sides, wish = leaf_bounds(bounds, params), Wish.checked(jacobian, None)
+    noise = Noise(Cost.checked(robust, robust_scale), bool(absolute_sigma), bool(sandwich))
+    mask, is_large = functions.checked_mask(mask), num_unknowns(params) > MOST_RANK
 
     def traced(args: tuple[Any, ...]) -> Any:
-        bound = Function(name, function, params, args, has_aux=False)
-        if num_unknowns(params) <= 2000:
-            if residuals is None:
-                return _trace_hessian(bound)
-            if not is_too_large(bound, values := Residuals.of(bound)):
-                return values, DenseSource.of(bound, values)
-        raise ValueError(
-            f"`params` may have {LIMITS}. Move those that are of no interest to `args`."
-        )
+        given = Function(name, function, params, args, bool(has_aux))
+        if residuals is None:
+            return functions.hessian_products(given, 1 if is_large else None)
+        counted = functions.counted(given, mask)
+        values = Residuals.of(counted)
+        if jacobian is None and not is_large and not is_too_large(counted, values):
+            return values, DenseSource.of(counted, values)
+        source = chosen_source(counted, values, wish, seeks_root=False)
+        if isinstance(source, ProductSource):
+            return source._replace(first_budget=0)  # its factor will serve many solves
+        return values, source
 
     limits, program = sides and Bounds(*sides), with_usable_args(traced, args)
-    return programs.call(_report, program, params, limits, bool(absolute_sigma))
+    if isinstance(program, ProductSource) or (isinstance(program, Closed) and is_large):
+        return LargeUncertainty(Large(program, params, limits, noise))
+    return programs.call(_formed, program, params, limits, noise)
 
 
-def _report(
-    function: Any, params: PyTree, bounds: Bounds | None, absolute_sigma: bool
-) -> Uncertainty:
-    layout, x = Layout.of(params, packed=True), as_vector(params)[0]
-    box = Box((x - jnp.inf,), (x + jnp.inf,))
-    if bounds is not None:
-        box = Box.of(replicated(bounds), layout, (x,))
-    limits = box.lower[0], box.upper[0]
+def _formed(function: Any, params: PyTree, bounds: Bounds | None, noise: Noise) -> Uncertainty:
+    layout = Layout.of(params, packed=True)
+    place = Place.of(params, bounds, layout)
+    if isinstance(function, Closed):
 
-    def inside(x: Array) -> Array:
-        return x if bounds is None else box.drawn_in((x,), (jnp.bool_(True),), layout)[0]
+        def products(x: Array, basis: Array) -> tuple[Array, Array]:
+            inside = place.box.drawn_in((x,), (jnp.bool_(True),), layout) if bounds else (x,)
+            return function((inside[0], basis))
 
-    if not isinstance(function, Closed):
-        residuals, source = function
-        rows, eps = residuals.at((x,))[0], max(layout.eps, residuals.eps)
-        columns = source.jacobian(residuals, (inside(x),), rows, bounds and box).columns
-        found = spread.of_residuals(x, rows, columns, limits, eps, absolute_sigma)
+        found = spread.of_likelihood(place, products, layout.eps)
     else:
-        program, captured = function
-        found = spread.of_likelihood(
-            x, lambda x, basis: program((inside(x), basis), captured), limits, layout.eps
-        )
-    stderr, correlation = found.errors()
-    covariance = stderr[:, None] * correlation * stderr
-    covariance = jnp.fill_diagonal(covariance, stderr**2, inplace=False)
-    return Uncertainty(params, layout.unpack((stderr,)), covariance, correlation, found.is_held)
-
-
-def _trace_hessian(function: Function) -> Closed:
-    try:
-        return close(_hessian_products, _with_basis, function, True)
-    except TypeError:  # a `custom_vjp`, as in `odeint`, has no forward mode
-        return close(_hessian_products, _with_basis, function, False)
-
-
-def _with_basis(function: Function, _: bool) -> tuple[Array, Array]:
-    x = start_of(function)[0]
-    return x, jnp.diag(x)
-
-
-def _hessian_products(
-    at: tuple[Array, Array], function: Function, is_forward: bool
-) -> tuple[Array, Array]:
-    x, basis = at
-    layout = Layout.of(function.params, packed=True)
-
-    def loss(x: Array) -> Array:
-        params = layout.unpack((x,), function.params)
-        return call_loss(function.function, params, function.args, False, function.name)[0]
-
-    if is_forward:
-        grad, times = jax.linearize(jax.grad(loss), x)
-        return grad, jax.vmap(times, 1, 1)(basis)
-    grad, pull_back = jax.vjp(jax.grad(loss), x)
-    return grad, jax.vmap(pull_back, 1, 1)(basis)[0]
+        residuals, source = function
+        (rows, count), eps = residuals.at(place.x), max(layout.eps, residuals.eps)
+        columns = source.jacobian(residuals, place.inside, rows, bounds and place.box).columns
+        found = spread.of_residuals(place, rows, columns, count, eps, noise)
+    stderr, correlation, covariance = found.errors()
+    errors = layout.unpack((stderr,)), covariance, correlation
+    return Uncertainty(params, *errors, found.is_held, found.dof, found)

@@ -1,16 +1,23 @@
-"""What `uncertainty` returns, and its table."""
+"""What `uncertainty` returns for a problem whose covariance is formed, and its table."""
 
 import dataclasses
-from collections.abc import Iterator
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 from jax.tree_util import keystr
 
+from jax_ngmres._arguments import checks as check
+from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree, is_free, is_traced
+from jax_ngmres._uncertainty.derived import Derived, value_of
+from jax_ngmres._uncertainty.spread import Spread
 
-_MOST_ROWS = 40
+MOST_ROWS = 40
 
 
 @jax.tree_util.register_dataclass
@@ -21,12 +28,14 @@ class Uncertainty:
     Attributes:
         params: The parameters, as given.
         stderr: The standard errors, shaped as `params`. One is infinite if the data do not
-            determine the entry, and NaN if the entry is on a bound. A complex entry has those of
-            its real and imaginary parts as its own two parts.
+            determine the entry, NaN if the entry is on a bound, and 0 if equal bounds fix it. A
+            complex entry has those of its real and imaginary parts as its own two parts.
         covariance: A matrix over the entries, in the order of `jax.tree.leaves`. A complex entry
             has two rows.
         correlation: Likewise. It is NaN for an entry that has no finite error.
         on_bound: Whether each entry is on a bound, in the same order.
+        dof: The degrees of freedom: the residuals that count, less the rank of their Jacobian.
+            None for a likelihood.
     """
 
     params: PyTree
@@ -34,18 +43,60 @@ class Uncertainty:
     covariance: Array
     correlation: Array
     on_bound: Array
+    dof: Array | None = None
+    _spread: Spread | None = None
+
+    def propagate(self, function: Callable[[PyTree], PyTree]) -> Derived:
+        """The `value` and `stderr` of `function(params)`, which may be any tree of arrays.
+
+        Entries on a bound count as exact. A combination of undetermined entries, such as a product,
+        has a finite error if the data determine it.
+
+        Examples:
+            >>> errors = ng.uncertainty(2.0, neg_log_likelihood=lambda k: 50 * (k - 2) ** 2)
+            >>> round(float(errors.propagate(lambda k: 1 / k).stderr), 4)
+            0.025
+        """
+        check.function("function", function, "function(params)")
+        if self._spread is None:
+            raise ValueError("This was stored by a release with no `propagate`. Compute it again.")
+        if self.on_bound.ndim > 1:
+            return jax.vmap(lambda lane: lane.propagate(function))(self)
+        unpack = functools.partial(Layout.of(self.params, packed=True).unpack, rest=self.params)
+        value = value_of(function, self.params)
+        return self._spread.propagated(lambda x: value_of(function, unpack((x,))), value)
 
     def __repr__(self) -> str:
         if is_traced(self.on_bound) or np.ndim(self.on_bound) != 1:
             return f"Uncertainty of {np.shape(self.on_bound)} entries"
-        names, values = zip(*_entries(self.params), strict=True)
         errors = [error for _, error in _entries(self.stderr)]
-        texts = map(_error_text, errors, np.asarray(self.on_bound))
-        rows = list(zip(names, (f"{value:.7g}" for value in values), texts, strict=True))
-        shown = [("parameter", "value", "standard error"), *rows[:_MOST_ROWS]]
-        widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
-        lines = [f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}" for a, b, c in shown]
-        return "\n".join(lines + [f"and {len(rows) - _MOST_ROWS} more"] * (len(rows) > _MOST_ROWS))
+        is_fixed = False if self._spread is None else self._spread.is_fixed
+        return table(self.params, errors, self.on_bound, is_fixed, self.dof)
+
+
+def table(params: PyTree, errors: Any, on_bound: Any, is_fixed: Any, dof: Any) -> str:
+    entries, size = itertools.islice(_entries(params), MOST_ROWS), len(on_bound)
+    kinds = np.broadcast_arrays(np.asarray(on_bound), np.asarray(is_fixed))
+    texts = map(error_text, np.asarray(errors), *kinds)
+    rows = [
+        (name, f"{value:.7g}", text) for (name, value), text in zip(entries, texts, strict=False)
+    ]
+    lines = aligned([("parameter", "value", "standard error"), *rows])
+    lines += [f"and {size - MOST_ROWS} more"] * (size > MOST_ROWS)
+    return "\n".join(lines + ([] if dof is None else [f"degrees of freedom: {int(dof)}"]))
+
+
+def aligned(rows: Sequence[tuple[str, str, str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}" for a, b, c in rows]
+
+
+def error_text(error: float, is_on_bound: bool, is_fixed: bool) -> str:
+    if is_on_bound:
+        return "fixed" if is_fixed else "on a bound"
+    if np.isnan(error):
+        return "could not be found"
+    return "not determined" if np.isinf(error) else f"{error:.3g}"
 
 
 def _entries(tree: PyTree) -> Iterator[tuple[str, float]]:
@@ -58,11 +109,3 @@ def _entries(tree: PyTree) -> Iterator[tuple[str, float]]:
                     yield f"{name}.imag", float(value.imag)
                 else:
                     yield name or "params", float(value)
-
-
-def _error_text(error: float, is_on_bound: bool) -> str:
-    if is_on_bound:
-        return "on a bound"
-    if np.isnan(error):
-        return "function not finite"
-    return "not determined" if np.isinf(error) else f"{error:.3g}"

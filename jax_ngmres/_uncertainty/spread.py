@@ -1,61 +1,139 @@
 """The covariance of a fit as a factor, WWᵀ, found without squaring a condition number."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jax_ngmres._gauss_newton import rows as algebra
 from jax_ngmres._gauss_newton.factorisations import svd
+from jax_ngmres._gauss_newton.residuals import as_vector
 from jax_ngmres._gauss_newton.rows import Columns, Rows
-from jax_ngmres._trees.vector import inverse_or_zero, matmul, scrambled
+from jax_ngmres._problem.box import Bounds, Box
+from jax_ngmres._runtime.settings import replicated
+from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.layout import Layout
+from jax_ngmres._trees.leaves import PyTree
+from jax_ngmres._trees.vector import Vector, inverse_or_zero, matmul, scrambled
+from jax_ngmres._uncertainty.derived import Derived, flat, with_errors
+from jax_ngmres._uncertainty.noise import Noise
 
 _RANK_ULPS = 16  # at this singular value, rounding in J makes a standard error a tenth wrong
 _NULL_SHARE = 0.3  # of a standard error; rounding gives an entry less of a null direction
 
-Limits = tuple[Array, Array]
+
+class Place(NamedTuple):
+    """The fitted parameters, and their bounds."""
+
+    x: Vector
+    inside: Vector  # where to differentiate: on a bound a slope may be infinite
+    box: Box
+
+    @classmethod
+    def of(cls, params: PyTree, bounds: Bounds | None, layout: Layout) -> "Place":
+        x = as_vector(params, layout.packed)
+        if bounds is None:
+            return cls(x, x, Box(*(tuple(p + far for p in x) for far in (-jnp.inf, jnp.inf))))
+        box = Box.of(replicated(bounds) if layout.packed else bounds, layout, x)
+        return cls(x, box.drawn_in(x, (jnp.bool_(True),) * len(x), layout), box)
+
+    @property
+    def is_fixed(self) -> Vector:
+        return vec.each(jnp.equal, *self.box)
+
+    def holds(self, own_step: Vector) -> Vector:
+        """On a bound, or so near that the entry's own Newton step would cross it."""
+
+        def is_held(x: Array, step: Array, lower: Array, upper: Array) -> Array:
+            return (jnp.fmin(x, x + step) <= lower) | (jnp.fmax(x, x + step) >= upper)
+
+        return vec.each(is_held, self.x, own_step, *self.box)
 
 
 class Spread(NamedTuple):
+    """Its arrays may be NumPy's, and then so are its results."""
+
+    x: Array
     factor: Array  # W
     is_null: Array  # by column: the data say nothing along it, and its length is a mere floor
     is_held: Array  # by entry: on a bound
-    scale: Array  # W is to be multiplied by it
+    is_fixed: Array  # by entry: its bounds are equal
+    scale: Array  # W is to be multiplied by it,
+    mixing: Array | None = None  # and for a sandwich by this matrix
+    dof: Array | None = None
 
-    def errors(self) -> tuple[Array, Array]:
-        """The standard errors and the correlation matrix."""
-        known, null = (jnp.where(mask, self.factor, 0).T for mask in (~self.is_null, self.is_null))
-        sizes = algebra.norms(known)
-        is_undetermined = algebra.norms(null) > _NULL_SHARE * sizes
-        stderr = jnp.where(is_undetermined, jnp.inf, self.scale * sizes)
-        stderr = jnp.where(self.is_held, jnp.nan, stderr)
-        directions = known * jnp.where(is_undetermined | self.is_held, jnp.nan, 1 / sizes)
-        return stderr, jnp.clip(matmul(directions.T, directions), -1, 1)
+    def errors(self) -> tuple[Array, Array, Array]:
+        """The standard errors, the correlation and the covariance."""
+        xp, known = self._xp, self._known(self.factor)
+        stderr = xp.where(self.is_held & ~self.is_fixed, xp.nan, self.errors_of(self.factor))
+        directions = known / xp.where(xp.isfinite(stderr), self._norms(known), xp.nan)[:, None]
+        correlation = xp.clip(self._product(directions, directions.T), -1, 1)
+        covariance = stderr[:, None] * correlation * stderr
+        covariance = xp.where((stderr[:, None] == 0) | (stderr == 0), 0, covariance)
+        return stderr, correlation, xp.where(xp.eye(len(stderr), dtype=bool), stderr**2, covariance)
+
+    def errors_of(self, changes: Array) -> Array:
+        """Of quantities, each with a row of its changes along the columns of W."""
+        xp = self._xp
+        known, null = (self._norms(xp.where(m, changes, 0)) for m in (~self.is_null, self.is_null))
+        errors = xp.where(known == 0, 0, self.scale * self._norms(self._known(changes)))
+        return xp.where(null > _NULL_SHARE * known, xp.inf, errors)
+
+    def propagated(self, function: Callable[[Array], PyTree], value: PyTree) -> Derived:
+        def along(column: Array) -> Array:
+            return jax.jvp(lambda x: flat(function(x)), (self.x,), (column,))[1]
+
+        try:
+            changes = jax.vmap(along, 1, 1)(self.factor)
+        except TypeError:  # a `custom_vjp`, as in `odeint`, has no forward mode
+            changes = matmul(jax.jacrev(lambda x: flat(function(x)))(self.x), self.factor)
+        return with_errors(value, self.errors_of(changes))
+
+    @property
+    def _xp(self) -> Any:
+        return np if isinstance(self.factor, np.ndarray) else jnp
+
+    def _product(self, a: Array, b: Array) -> Array:
+        return a @ b if self._xp is np else matmul(a, b)
+
+    def _known(self, changes: Array) -> Array:
+        known = self._xp.where(self.is_null, 0, changes)
+        return known if self.mixing is None else self._product(known, self.mixing)
+
+    def _norms(self, matrix: Array) -> Array:
+        return algebra.norms(matrix.T, self._xp)
 
 
 def of_residuals(
-    x: Array, rows: Rows, columns: Columns, limits: Limits, eps: float, absolute_sigma: bool
+    place: Place, rows: Rows, columns: Columns, count: Array, eps: Any, noise: Noise
 ) -> Spread:
-    """s²(JᵀJ)⁻¹, from the SVD of J with columns of length 1."""
-    triangle = algebra.triangle(algebra.beside(columns, rows))
-    jacobian, residual = triangle[:, :-1], triangle[:, -1]
+    """s²(JᵀJ)⁻¹, from the SVD of J with columns of length 1. `count` of the rows are data."""
+    pulls = noise.pulls(rows)
+    jacobian = algebra.triangle(vec.multiply(noise.weights(rows), columns))
     per_norm = inverse_or_zero(algebra.norms(jacobian))
-    is_held = _is_held(x, -matmul(residual, jacobian * per_norm) * per_norm, limits)
-    scaled = jnp.where(is_held, 0, jacobian * per_norm)
-    _, values, right = svd(scaled.T)
+    grad = algebra.transposed_times(algebra.scaled(columns, per_norm), pulls)
+    (is_held,) = place.holds((-grad * per_norm,))
+    _, values, right = svd(jnp.where(is_held, 0, jacobian * per_norm).T)
     floor = _RANK_ULPS * eps * jnp.maximum(jnp.max(values), 1)
     units = jnp.where(is_held, 0, jnp.where(per_norm > 0, per_norm, 1))
     factor = units[:, None] * right.T / jnp.maximum(values, floor)
+    factor += jnp.sum(0 * jacobian) + jnp.sum(0 * grad)
 
-    spare = algebra.count(rows) - jnp.sum(values > floor, dtype=x.dtype)
-    scatter = jnp.where(spare > 0, algebra.norms(residual) / jnp.sqrt(spare), jnp.inf)
-    scale = jnp.ones_like(scatter) if absolute_sigma else scatter
-    return Spread(factor + jnp.sum(0 * triangle), values <= floor, is_held, scale)
+    dof, mixing = count - jnp.sum(values > floor, dtype=count.dtype), None
+    if noise.sandwich:
+        # Each part of a complex residual has half of its variance.
+        sizes = vec.each(lambda pull: abs(pull) / (1 + jnp.iscomplexobj(pull)) ** 0.5, pulls)
+        meat = algebra.triangle(vec.multiply(sizes, columns))
+        mixing = matmul(meat, jnp.where(values > floor, factor, 0)).T
+    held, scale = (is_held, place.is_fixed[0]), noise.scale(rows, count, dof)
+    return Spread(place.inside[0], factor, values <= floor, *held, scale, mixing, dof)
 
 
 def of_likelihood(
-    x: Array, products: Callable[[Array, Array], tuple[Array, Array]], limits: Limits, eps: float
+    place: Place, products: Callable[[Array, Array], tuple[Array, Array]], eps: float
 ) -> Spread:
     """H⁻¹. `products(x, W)` gives the gradient and HW.
 
@@ -72,10 +150,12 @@ def of_likelihood(
         values, vectors = jnp.linalg.eigh(_finite(hessian))
         return matmul(basis, vectors) / jnp.sqrt(jnp.maximum(abs(values), floor)), values > floor
 
-    sizes = jnp.where(x == 0, 1, abs(x))
+    x, limits = place.x[0], (place.box.lower[0], place.box.upper[0])
+    # The Hessian is multiplied by two of these, and must not underflow.
+    sizes = jnp.where(x == 0, 1, jnp.maximum(abs(x), jnp.finfo(x.dtype).tiny ** 0.25))
     grad, hessian = measured(x, jnp.diag(sizes))
     curvatures = abs(jnp.diag(hessian))
-    is_held = _is_held(x, -sizes * grad * inverse_or_zero(curvatures), limits)
+    (is_held,) = place.holds((-sizes * grad * inverse_or_zero(curvatures),))
     units = jnp.where(is_held, 0, jnp.where(curvatures > 0, curvatures**-0.5, 1))
     basis, _ = whitened(jnp.diag(units * sizes), units[:, None] * hessian * units, eps)
     basis, is_curved = whitened(basis, measured(x, basis)[1], eps**0.5)
@@ -86,13 +166,9 @@ def of_likelihood(
     values, vectors = jnp.linalg.eigh(_finite(again))
     is_null = abs(values - 1) > 0.5
     factor = matmul(basis, vectors) + jnp.sum(0 * hessian + 0 * again)
-    return Spread(factor, is_null, is_held, jnp.ones_like(factor[0, 0]))
-
-
-def _is_held(x: Array, own_step: Array, limits: Limits) -> Array:
-    """On a bound, or so near that the entry's own Newton step would cross it."""
-    lower, upper = limits
-    return (jnp.fmin(x, x + own_step) <= lower) | (jnp.fmax(x, x + own_step) >= upper)
+    return Spread(
+        place.inside[0], factor, is_null, is_held, place.is_fixed[0], jnp.ones_like(factor[0, 0])
+    )
 
 
 def _finite(matrix: Array) -> Array:

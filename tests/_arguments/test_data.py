@@ -1,6 +1,7 @@
 """Ordinary data gives the clean result, or an error that names the argument."""
 
 import dataclasses
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -160,3 +161,31 @@ def test_a_numpy_integer_in_a_list_is_solved_for_and_a_models_is_not():
     model = ng.minimize(lambda model: (model(1.0) - 6) ** 2, Power(3, 0.5), tol=1e-4).params
     assert model.degree == 3
     np.testing.assert_allclose(model.scale, 2, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [(np.array([1, 10**10]), "wraps"), (np.linspace(2459000, 2459001, 50), "spoils the spacing")],
+)
+def test_data_that_32_bits_would_spoil(data, words):
+    def traced(data):
+        return jax.eval_shape(lambda: ng.minimize(lambda x, _, t: x * t[0], 0.0, args=(1, data)))
+
+    with pytest.warns(UserWarning, match=rf"`args\[1\]`.*{words}.*jax_enable_x64"):
+        traced(data)
+    with warnings.catch_warnings(action="error"):
+        traced(data % 1000)
+
+
+def test_bounds_go_by_label_and_may_leave_keys_out():
+    start, lower = pd.Series({"a": 5.0, "b": 5.0, "c": 5.0}), pd.Series({"c": 3.0, "a": 1.0})
+    result = ng.minimize(lambda x: jnp.sum(x**2), start, bounds=(lower, None))
+    np.testing.assert_allclose(result.params, [1, 0, 3], atol=1e-6)
+
+    def loss(p):
+        return sum(x**2 for x in p.values())
+
+    result = ng.minimize(loss, start.to_dict(), bounds=(lower, {"b": -2}))
+    np.testing.assert_allclose(list(result.params.values()), [1, -2, 3])
+    with pytest.raises(ValueError, match="`bounds` has 'd'"):
+        ng.minimize(loss, start.to_dict(), bounds=({"d": 0}, None))

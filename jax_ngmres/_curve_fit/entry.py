@@ -1,0 +1,181 @@
+"""`curve_fit`."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.linalg
+
+from jax_ngmres._arguments import checks as check
+from jax_ngmres._curve_fit import fitting
+from jax_ngmres._curve_fit.data import Data
+from jax_ngmres._curve_fit.fitting import Settings
+from jax_ngmres._curve_fit.hosted import Hosted, on_host
+from jax_ngmres._curve_fit.model import Model
+from jax_ngmres._curve_fit.parameters import Parameters
+from jax_ngmres._curve_fit.result import CurveFit
+from jax_ngmres._gauss_newton.robust import Cost
+from jax_ngmres._runtime.transforms import is_deferred
+from jax_ngmres._trees.leaves import is_traced
+from jax_ngmres._uncertainty.noise import Noise
+
+_MAX_EVALS = 2000
+# SciPy's options for its own tolerances, differences and algebra.
+_IGNORED = {
+    *("ftol", "xtol", "gtol", "epsfcn", "diff_step", "factor", "diag", "x_scale"),
+    *("tr_solver", "tr_options", "jac_sparsity", "verbose", "workers"),
+}
+
+
+def curve_fit(
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    check_finite: bool | None = None,
+    bounds: Any = (-np.inf, np.inf),
+    method: str | None = None,
+    jac: Callable[..., Any] | str | None = None,
+    *,
+    full_output: bool = False,
+    nan_policy: str | None = None,
+    fixed: Any = (),
+    robust: str | None = None,
+    robust_scale: float = 1.0,
+    **kwargs: Any,
+) -> Any:
+    """Fits `ydata = f(xdata, *params)` by least squares, with the arguments of SciPy's `curve_fit`.
+
+    A bare call computes in float64, whatever JAX's setting, and the model may be in NumPy or JAX.
+    Under `jit` or `vmap` the model must be in JAX, and a failure is a status.
+
+    Args:
+        f: The model, `f(x, a, b, ...)`. Its parameters have the names in its signature.
+        xdata: The predictors, with the points along the last axis; or any object that `f` takes.
+        ydata: The data.
+        p0: The start: a sequence, or a dict by name. What is not given is 1, or inside `bounds`.
+        sigma: The data's errors: a number, one for each point, or their covariance matrix.
+        absolute_sigma: Whether `sigma` is the true size of the errors, and not only their ratios.
+        check_finite: Whether to refuse data that are NaN or infinite before calling `f`.
+        bounds: `(lower, upper)`, each a number, a sequence or a dict by name; or a dict of such
+            pairs; or SciPy's `Bounds`.
+        method: "lm", "trf" or "dogbox". It changes nothing in the fit.
+        jac: `jac(x, *params)`, with a row for each point. Otherwise a JAX model is differentiated,
+            and a NumPy one differenced. Under `jit` or `vmap` it is not used.
+        full_output: Return SciPy's `(popt, pcov, infodict, mesg, ier)`.
+        nan_policy: "omit" leaves out the points that have a NaN, and "raise" refuses them.
+        fixed: The names of parameters to hold at their `p0`.
+        robust: As for `least_squares`. SciPy's `loss` means the same.
+        robust_scale: Likewise, in units of `sigma`. SciPy's `f_scale` means the same.
+        **kwargs: `maxfev` or `max_nfev` limits the points that are tried, 2000 by default, not
+            counting differences. SciPy's tolerances and step sizes are accepted and ignored.
+
+    Returns:
+        A `CurveFit`, which unpacks as `popt, pcov` and prints as a report.
+
+    Raises:
+        ValueError: If the data, the start or the bounds are unusable.
+        RuntimeError: If the fit does not converge.
+
+    Examples:
+        >>> def decay(t, height, rate):
+        ...     return height * np.exp(-rate * t)
+        >>> popt, pcov = ng.curve_fit(decay, [0, 1, 2, 3], [5.1, 2.9, 1.9, 1.1])
+        >>> popt.round(2).tolist(), np.sqrt(np.diag(pcov)).round(2).tolist()
+        ([5.06, 0.51], [0.11, 0.02])
+    """
+    check.function("f", f, "f(xdata, *params)")
+    for name, value, choices in (
+        ("method", method, ("lm", "trf", "dogbox")),
+        ("nan_policy", nan_policy, ("raise", "omit")),
+        ("jac", None if callable(jac) else jac, ("2-point", "3-point", "cs")),
+    ):
+        if value is not None:
+            check.choice(name, value, choices)
+    robust = robust or {"linear": None}.get(loss := kwargs.get("loss"), loss)
+    cost = Cost.checked(robust, kwargs.get("f_scale", robust_scale))
+    parameters = Parameters.checked(f, p0, bounds, fixed)
+    if method == "lm" and parameters.is_bounded:
+        raise ValueError('As in SciPy, `method="lm"` takes no `bounds`. Leave `method` out.')
+    jacobian, max_evals = _from_options(jac, kwargs)
+    described = parameters.names, parameters.free, bool(absolute_sigma), robust, max_evals
+    settings, noise = Settings(f, jacobian, *described), Noise(cost, bool(absolute_sigma), False)
+    omits = nan_policy == "omit"
+
+    inputs = jax.tree.leaves((xdata, ydata, sigma, parameters[1:4], cost))
+    if not is_deferred() and not any(map(is_traced, inputs)):
+        checks = nan_policy == "raise" or check_finite is None or bool(check_finite)
+        data = Data.in_numpy(xdata, ydata, sigma, omits, checks)
+        is_strict = method in (None, "lm") and not parameters.is_bounded
+        if (output := _bare(settings, parameters, data, noise, is_strict, full_output)) is not None:
+            return output
+    if full_output:
+        raise ValueError(
+            "Under `jit` or `vmap` there is no `full_output`. Read the result's fields."
+        )
+    data = Data.in_jax(xdata, ydata, sigma, omits)
+    found = fitting.in_jax(settings, parameters, data, noise, omits)
+    return CurveFit.of(found, data, parameters, settings)
+
+
+def _from_options(jac: Any, options: dict[str, Any]) -> tuple[Any, int]:
+    if "args" in options:
+        raise ValueError("`args` is not taken. Bind them to `f` with `functools.partial`.")
+    known = {*_IGNORED, "maxfev", "max_nfev", "loss", "f_scale", "col_deriv"}
+    if unknown := sorted(options.keys() - known):
+        raise TypeError(f"`curve_fit` has no argument `{unknown[0]}`.")
+    max_evals = int(options.get("maxfev") or options.get("max_nfev") or _MAX_EVALS)
+    check.count("maxfev", max_evals, 1)
+    if callable(jac) and options.get("col_deriv"):
+        return lambda *args: np.transpose(jac(*args)), max_evals
+    return jac if callable(jac) else None, max_evals
+
+
+@on_host
+def _bare(
+    settings: Settings,
+    parameters: Parameters,
+    data: Data,
+    noise: Noise,
+    is_strict: bool,
+    full_output: bool,
+) -> Any:
+    """None if the model closes over a tracer."""
+    model = Model(settings.f, data.x, parameters, settings.jac)
+    if is_traced(model.first):
+        return None
+    hosted = Hosted(model, data)
+    if is_strict and hosted.count < len(parameters.free):
+        raise TypeError(
+            f"There are {len(parameters.free)} parameters but only {hosted.count} points. Hold some "
+            f"with `fixed`."
+        )
+    if not (is_finite := np.isfinite(hosted.residuals(model.start))).all():
+        raise ValueError(
+            f"At `p0` the residual of point {np.argmin(is_finite)} is NaN or infinite. Check the "
+            f"data and `sigma` there, and start inside the domain of `f`."
+        )
+    model.compile_if_jax()
+    found = fitting.on_the_host(hosted, noise, settings.max_evals)
+    fit = CurveFit.of(found, data, parameters, settings)
+    if not fit.success:
+        reached = ", ".join(f"{name}={value:.6g}" for name, value in fit.params.items())
+        raise RuntimeError(f"The fit did not converge. {fit.message} It stopped at {reached}.")
+    if not np.isfinite(fit.pcov).all():
+        from scipy.optimize import OptimizeWarning  # slow to import
+
+        names = ", ".join(name for name, error in fit.stderr.items() if not np.isfinite(error))
+        text = f"Covariance of the parameters could not be estimated: the data leave {names} free."
+        warnings.warn(text, OptimizeWarning, stacklevel=5)
+    if not full_output:
+        return fit
+    basis, triangle, order = scipy.linalg.qr(
+        hosted.jacobian(found.x), mode="economic", pivoting=True, check_finite=False
+    )
+    padded = np.pad(triangle, [(0, hosted.count - len(triangle)), (0, 0)])
+    info = {"nfev": model.num_calls, "fvec": found.whitened, "fjac": padded.T, "ipvt": order}
+    return fit.popt, fit.pcov, info | {"qtf": found.whitened @ basis}, fit.message, 1

@@ -1,0 +1,135 @@
+"""Fits a model that stays on the host. With padding, nearly every model shares one program."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_ngmres._curve_fit.data import Data
+from jax_ngmres._curve_fit.model import Model
+from jax_ngmres._gauss_newton.columns import DenseSource
+from jax_ngmres._gauss_newton.problem import Posed, solve
+from jax_ngmres._gauss_newton.residuals import Residuals
+from jax_ngmres._gauss_newton.robust import Cost
+from jax_ngmres._problem.box import Bounds, Box
+from jax_ngmres._runtime import host, programs
+from jax_ngmres._runtime.closure import close
+from jax_ngmres._runtime.cpu import float64_on_cpu
+from jax_ngmres._scipy.jacobians import GOOD_ACCURACY
+from jax_ngmres._solve.driver import Options
+from jax_ngmres._solve.result import Result
+from jax_ngmres._trees.vector import Vector
+from jax_ngmres._uncertainty import spread
+from jax_ngmres._uncertainty.noise import Noise
+from jax_ngmres._uncertainty.spread import Place, Spread
+
+_HEIGHTS, _WIDTHS = (256, 4096), (10, 30)  # beyond them, sizes double
+
+
+class Hosted:
+    """The whitened residuals. Call its methods inside `float64_on_cpu`."""
+
+    def __init__(self, model: Model, data: Data) -> None:
+        self.model, self._data = model, data
+        self._shape = data.matched(model.first)
+        self.count, self._size = int(np.prod(self._shape)), len(model.start)
+        self._y = np.broadcast_to(data.y, self._shape).ravel()
+        self.height, self._width = _padded(self.count, _HEIGHTS), _padded(self._size, _WIDTHS)
+
+    def residuals(self, x: np.ndarray) -> np.ndarray:
+        """Model less data."""
+        return self._data.whitened((self.model.curve(x) - self._y)[:, None])[:, 0]
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        jacobian = self.model.linearised(x)[1]
+        return self._data.whitened(np.broadcast_to(jacobian, (self.count, self._size)))
+
+    def solve(self, cost: Cost, max_evals: int) -> tuple[np.ndarray, Result]:
+        start, lower, upper = map(self._wide, (self.model.start, *self.model.limits))
+        accuracy = np.float64(0 if self.model.is_exact else GOOD_ACCURACY)
+        server = host.Server()
+        with host.reachable(server, self) as handle:
+            values, columns, second = (
+                close(function, example, start, handle, self.height)
+                for function, example in ((_values, _at), (_columns, _at), (_second, _along))
+            )
+            source, bounds = DenseSource(columns, True, accuracy), Bounds([lower], [upper])
+            problem = Posed(Residuals(values, second), source, cost, start, bounds, False)
+            options = Options.checked(None, max_evals, max_evals, False, None)
+            result = server.call(solve, problem, "fit", None, options, None)
+        return np.array(result.params)[: self._size], result
+
+    def spread(self, x: np.ndarray, noise: Noise) -> Spread:
+        rows, columns = self.padded_residuals(x), self.padded_columns(x)
+        given = self._wide(x), rows, columns, np.int32(self.count), np.float64(self.model.accuracy)
+        found = jax.device_get(programs.call(_spread, *given, noise))
+        part = slice(self._size)
+        return found._replace(
+            x=x,
+            factor=found.factor[part],
+            is_held=found.is_held[part],
+            is_fixed=found.is_fixed[part],
+        )
+
+    def padded_residuals(self, x: np.ndarray) -> np.ndarray:
+        return self._tall(self.residuals(x[: self._size]))
+
+    def padded_columns(self, x: np.ndarray) -> np.ndarray:
+        columns = np.zeros((self._width, self.height))
+        columns[: self._size, : self.count] = self.jacobian(x[: self._size]).T
+        return columns
+
+    def padded_curvature(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        if not direction.any():
+            return np.zeros(self.height)
+        curvature = self.model.curvature(x[: self._size], direction[: self._size])
+        return self._tall(
+            self._data.whitened(np.broadcast_to(curvature, self.count)[:, None])[:, 0]
+        )
+
+    def _tall(self, rows: np.ndarray) -> np.ndarray:
+        return np.concatenate([rows, np.zeros(self.height - self.count)])
+
+    def _wide(self, x: np.ndarray) -> np.ndarray:
+        """The padding has bounds of 0 on both sides."""
+        return np.concatenate([x, np.zeros(self._width - self._size)])
+
+
+def on_host(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that calls a model. Trials may overflow, and that is no news."""
+    return float64_on_cpu()(np.errstate(all="ignore")(function))
+
+
+def _padded(size: int, sizes: tuple[int, ...]) -> int:
+    return next((each for each in sizes if each >= size), 1 << (size - 1).bit_length())
+
+
+def _at(start: Array, *_: Any) -> Vector:
+    return (start,)
+
+
+def _along(start: Array, *_: Any) -> tuple[Vector, Vector]:
+    return (start,), (start,)
+
+
+def _values(x: Vector, _: Array, handle: host.Handle, height: int) -> Any:
+    rows = host.call(handle, Hosted.padded_residuals, jnp.full(height, jnp.nan), x[0])
+    return (rows,), ([rows], None)
+
+
+def _columns(x: Vector, _: Array, handle: host.Handle, height: int) -> Any:
+    return (host.call(handle, Hosted.padded_columns, jnp.full((x[0].size, height), jnp.inf), x[0]),)
+
+
+def _second(line: tuple[Vector, Vector], _: Array, handle: host.Handle, height: int) -> Any:
+    return (host.call(handle, Hosted.padded_curvature, jnp.zeros(height), line[0][0], line[1][0]),)
+
+
+def _spread(
+    x: Array, rows: Array, columns: Array, count: Array, eps: Array, noise: Noise
+) -> Spread:
+    place = Place((x,), (x,), Box((x - jnp.inf,), (x + jnp.inf,)))
+    return spread.of_residuals(place, (rows,), (columns,), count, eps, noise)

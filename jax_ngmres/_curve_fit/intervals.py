@@ -1,0 +1,130 @@
+"""Derived errors, bands and profiles of one fit, on the host. Each `fit` is a `CurveFit` in NumPy."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.special
+
+from jax_ngmres._arguments import checks as check
+from jax_ngmres._curve_fit.data import Data
+from jax_ngmres._curve_fit.hosted import Hosted, on_host
+from jax_ngmres._curve_fit.model import Model
+from jax_ngmres._curve_fit.parameters import Parameters, with_free
+from jax_ngmres._gauss_newton.robust import Cost
+from jax_ngmres._scipy.jacobians import JacobianByDifferences
+from jax_ngmres._solve.status import Status
+from jax_ngmres._uncertainty.derived import Derived
+
+_MOST_DOUBLINGS = 30
+
+
+@on_host
+def propagated(fit: Any, function: Callable[[np.ndarray], Any]) -> Derived:
+    """By differences, so that `function` may be in NumPy."""
+    free, (leaves, tree) = list(fit._settings.free), jax.tree.flatten(function(fit.popt))
+    leaves = [np.asarray(leaf, float) for leaf in leaves]
+
+    def flat(x: np.ndarray) -> np.ndarray:
+        found = function(np.array(with_free(fit.popt, fit._settings.free, x)))
+        return np.concatenate([np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(found)])
+
+    x, (lower, upper) = fit.popt[free], fit._bounds
+    slopes = JacobianByDifferences(flat, (lower[free], upper[free])).at(x, flat(x))
+    errors = fit._spread.errors_of(slopes @ fit._spread.factor[free])
+    parts = np.split(errors, np.cumsum([leaf.size for leaf in leaves])[:-1])
+    stderr = [part.reshape(leaf.shape)[()] for part, leaf in zip(parts, leaves, strict=True)]
+    return Derived(
+        jax.tree.unflatten(tree, [x[()] for x in leaves]), jax.tree.unflatten(tree, stderr)
+    )
+
+
+def band(fit: Any, xdata: Any, level: float, sigma: Any) -> tuple[np.ndarray, np.ndarray]:
+    curve = curve_at(fit, xdata)
+    scatter = 1 if fit._settings.absolute_sigma else fit._spread.scale
+    with np.errstate(invalid="ignore"):
+        errors = np.hypot(curve.stderr, np.where(sigma == 0, 0, scatter * sigma))
+    width = _quantile(fit, level) * errors
+    return curve.value - width, curve.value + width
+
+
+def curve_at(fit: Any, xdata: Any) -> Derived:
+    x = fit._data.x if xdata is None else Data.in_numpy(xdata, 0, None, False, False).x
+    if hasattr(x, "to_numpy") and np.ndim(x) == 1:
+        x = x.to_numpy()
+    return propagated(fit, lambda p: np.asarray(fit._settings.f(x, *p)))
+
+
+def new_sigma(fit: Any, xdata: Any, sigma: Any) -> np.ndarray:
+    if sigma is not None:
+        return np.asarray(sigma, float)
+    own = point_sigmas(fit)
+    if xdata is not None and np.ptp(own) > 0:
+        raise ValueError("The data's `sigma` varies, so pass `sigma` for the points of `xdata`.")
+    return own if xdata is None else own.flat[0]
+
+
+def point_sigmas(fit: Any) -> np.ndarray:
+    data, shape = fit._data, fit.residuals.shape
+    sigma = np.linalg.norm(data.sigma, axis=1) if data.has_covariance else data.sigma.ravel()
+    return np.broadcast_to(sigma, fit.residuals.size).reshape(shape)
+
+
+@on_host
+def profile(fit: Any, index: int, level: float) -> tuple[float, float]:
+    """Where χ² has risen by s²t² (Bates and Watts, "Nonlinear Regression Analysis", 1988)."""
+    from scipy.optimize import brentq  # slow to import
+
+    settings, best = fit._settings, fit.popt[index]
+    if settings.robust is not None:
+        raise ValueError("`profile_interval` is for least squares. Fit without `robust`.")
+    quantile, scale = _quantile(fit, level), fit._spread.scale
+    others, known = tuple(i for i in settings.free if i != index), {best: fit.popt}
+
+    def excess(value: float) -> float:
+        """Nearly linear in `value`, and zero at an end of the interval."""
+        start = known[min(known, key=lambda near: abs(near - value))].copy()
+        start[index] = value
+        model = Model(
+            settings.f,
+            fit._data.x,
+            Parameters(settings.names, start, *fit._bounds, others),
+            settings.jac,
+        )
+        model.compile_if_jax()
+        hosted, x = Hosted(model, fit._data), model.start
+        if others and np.isfinite(hosted.residuals(x)).all():
+            x, result = hosted.solve(Cost(), settings.max_evals)
+            if result.status == Status.MAX_EVALS:
+                raise RuntimeError(f"A fit at {value:g} did not converge. Raise `maxfev`.")
+        rise = np.sum(hosted.residuals(x) ** 2) - fit.chi_square
+        if not np.isfinite(rise):
+            return 1e6
+        known[value] = np.array(with_free(start, others, x))
+        return float(np.sqrt(max(rise, 0)) / scale - quantile)
+
+    def end(side: int) -> float:
+        bound, error = fit._bounds[side][index], fit._stderr[index]
+        step = (2 * side - 1) * (
+            quantile * error if np.isfinite(error) else max(abs(best), 1) / 100
+        )
+        inner = best
+        for doublings in range(_MOST_DOUBLINGS):
+            outer = np.clip(best + step * 2.0 ** (doublings - 1), *sorted([best, bound]))
+            if outer != inner and excess(outer) > 0:
+                return float(brentq(excess, inner, outer, xtol=1e-7 * abs(outer - best)))
+            inner = outer
+        return float(bound)
+
+    if not 0 < scale < np.inf:
+        return (best, best) if scale == 0 else (fit._bounds[0][index], fit._bounds[1][index])
+    return end(0), end(1)
+
+
+def _quantile(fit: Any, level: float) -> float:
+    """Student's, unless the noise is known."""
+    check.between("level", level, 0, 1)
+    if fit._settings.absolute_sigma:
+        return scipy.special.ndtri((1 + level) / 2)
+    return scipy.special.stdtrit(max(fit.dof, 1), (1 + level) / 2)

@@ -1,0 +1,80 @@
+"""The report and the plot of one fit. Each `fit` is a `CurveFit` in NumPy."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from jax_ngmres._curve_fit import intervals
+from jax_ngmres._plot import pyplot
+from jax_ngmres._uncertainty.report import aligned, error_text
+
+_STRONG = 0.7  # a correlation
+
+
+def report(fit: Any) -> str:
+    names, is_fixed = fit._settings.names, fit._spread.is_fixed
+    rows = [
+        (name, _value_text(value, error), error_text(error, fixed, fixed))
+        for name, value, error, fixed in zip(names, fit.popt, fit._stderr, is_fixed, strict=True)
+    ]
+    lines = [] if fit.success else [f"The fit failed. {fit.message}"]
+    lines += aligned([("parameter", "value", "standard error"), *rows])
+    lines += [
+        "",
+        f"χ² = {fit.chi_square:.6g}, with {fit.dof} degrees of freedom; "
+        f"reduced χ² = {fit.reduced_chi_square:.4g}",
+        f"AIC = {fit.aic:.5g}, BIC = {fit.bic:.5g}",
+    ]
+    if fit._settings.robust:
+        lines.append(f"The loss was {fit._settings.robust!r}, but χ² counts outliers in full.")
+    with np.errstate(all="ignore"):
+        correlation = fit._spread.errors()[1]
+    pairs = [
+        p for p in itertools.combinations(range(len(names)), 2) if abs(correlation[p]) > _STRONG
+    ]
+    pairs.sort(key=lambda pair: -abs(correlation[pair]))
+    lines += [
+        f"correlation of {names[i]} and {names[j]}: {correlation[i, j]:+.3f}" for i, j in pairs
+    ]
+    for name, error in fit.stderr.items():
+        if fit.on_bound[name]:
+            lines.append(f"Warning: {name} is on a bound, which the errors do not allow for.")
+        if np.isinf(error):
+            lines.append(f"Warning: the data do not determine {name}.")
+    return "\n".join(lines)
+
+
+def _value_text(value: float, error: float) -> str:
+    """With as many digits as its error has meaning for, and at least 6."""
+    is_known = 0 < error < np.inf and value != 0 and np.isfinite(value)
+    return f"{value:.{int(np.clip(np.log10(abs(value) / error) + 3, 6, 16)) if is_known else 6}g}"
+
+
+def plot(fit: Any, level: float, axes: Any) -> Any:
+    """With several predictors, the points are drawn in their order."""
+    x, y = fit._data.x, np.broadcast_to(fit._data.y, fit.residuals.shape).ravel()
+    if axes is None:
+        axes = pyplot().subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")[1]
+    above, below = axes
+    if has_one := np.shape(x if hasattr(x, "shape") else ()) == y.shape:
+        places = np.asarray(x, float)
+        grid = np.union1d(
+            np.linspace(places.min(), places.max(), 400), places[:: 1 + y.size // 400]
+        )
+    else:
+        places = grid = np.arange(y.size)
+    lower, upper = map(np.ravel, intervals.band(fit, grid if has_one else None, level, 0.0))
+    curve = np.ravel(intervals.curve_at(fit, grid if has_one else None).value) + 0 * grid
+
+    sigma = intervals.point_sigmas(fit).ravel()
+    style = {"yerr": None if np.all(sigma == 1) else sigma, "fmt": "k.", "elinewidth": 0.7}
+    data = above.errorbar(places, y, label="data", **style)
+    (line,) = above.plot(grid, curve, label="fit")
+    band = above.fill_between(grid, lower, upper, alpha=0.25, label=f"{100 * level:g}% confidence")
+    above.legend(handles=[data, line, band], frameon=False)
+    below.axhline(0, color=line.get_color(), linewidth=1)
+    below.errorbar(places, fit.residuals.ravel(), **style)
+    above.set_ylabel("y")
+    below.set(xlabel=(getattr(x, "name", None) or "x") if has_one else "point", ylabel="residual")
+    return axes
