@@ -19,6 +19,7 @@ SUITES = (
     "fit_times",
     "newton_steps",
     "large",
+    "curve_fits",
     "preconditioned",
     "pinns",
     "fixed_points",
@@ -36,7 +37,7 @@ parser.add_argument("--plots", action="store_true", help="redraw the figures in 
 options = parser.parse_args()
 
 if options.only:
-    suite = import_module(f"benchmarks.{options.only}")
+    suite = import_module(f"benchmarks.suites.{options.only}")
     print(f"## {options.only}\n\n{suite.__doc__}")
     suite.main(options.quick, options.plots)
 else:

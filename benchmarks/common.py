@@ -1,6 +1,7 @@
 """What the benchmarks share: timing, and printing tables that say where they were made."""
 
 import importlib.metadata
+import multiprocessing
 import os
 import platform
 import time
@@ -20,6 +21,11 @@ def timed(run: Callable[[], Any]) -> tuple[float, Any]:
 def first_call(function: Callable[..., Any], *inputs: Any) -> float:
     jax.clear_caches()
     return timed(lambda: jax.jit(function)(*inputs))[0]
+
+
+def in_a_new_process(function: Callable[..., Any], *args: Any) -> Any:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, args)
 
 
 def best_time(run: Callable[[], Any], seconds: float = 0.3) -> float:

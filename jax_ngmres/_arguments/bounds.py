@@ -23,7 +23,7 @@ def check_pair(bounds: Any) -> None:
 
 
 def by_label(bounds: Any, params: PyTree) -> Any:
-    """With each pandas Series in the order of the one that it bounds. Call it while they have labels."""
+    """With each pandas Series in the order of the Series that it bounds."""
     check_pair(bounds)
 
     def ordered(bound: Any, like: Any, none: float) -> Any:

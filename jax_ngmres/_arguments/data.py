@@ -123,7 +123,7 @@ def _with_warnings(trace: Callable[[tuple[Any, ...]], T], args: tuple[Any, ...])
             if _is_wide(leaf) and (harm := _harm_of_narrowing(np.asarray(leaf))):
                 warnings.warn(
                     f"JAX casts `args{keystr(path)}` to 32 bits, which {harm}. Subtract an offset "
-                    f'or change its units first, or call `jax.config.update("jax_enable_x64", True)`.',
+                    f'or change units first, or call `jax.config.update("jax_enable_x64", True)`.',
                     stacklevel=5,
                 )
     return traced

@@ -13,7 +13,7 @@ from jax.tree_util import keystr
 from jax_ngmres._arguments.data import is_nested_list
 from jax_ngmres._trees.leaves import PyTree, is_array, is_free, num_unknowns
 
-_UNTRACEABLE = (
+UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
     jax.errors.TracerArrayConversionError,
@@ -155,7 +155,7 @@ def _is_list_of_scalars(params: PyTree) -> bool:
 def _explain_untraceable(name: str) -> Iterator[None]:
     try:
         yield
-    except _UNTRACEABLE as error:
+    except UNTRACEABLE as error:
         raise TypeError(
             f"JAX cannot trace `{name}`. Write it with `jax.numpy` in place of NumPy or `math`, "
             f"and `jnp.where` in place of `if`. For plain NumPy code, pass `numpy=True` to "

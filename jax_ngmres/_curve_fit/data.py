@@ -59,9 +59,9 @@ class Data(NamedTuple):
     def has_covariance(self) -> bool:
         return _is_covariance(self.sigma, self.y)
 
-    def matched(self, curve: Any) -> tuple[int, ...]:
+    def matched(self, curve: tuple[int, ...]) -> tuple[int, ...]:
         """The shape of the residuals. A column against a row would pair every point with all."""
-        shapes = np.shape(curve), np.shape(self.y)
+        shapes = curve, np.shape(self.y)
         try:
             shape = np.broadcast_shapes(*shapes)
         except ValueError:

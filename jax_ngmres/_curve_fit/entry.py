@@ -96,7 +96,7 @@ def curve_fit(
     ):
         if value is not None:
             check.choice(name, value, choices)
-    robust = robust or {"linear": None}.get(loss := kwargs.get("loss"), loss)
+    robust = robust or (None if kwargs.get("loss") == "linear" else kwargs.get("loss"))
     cost = Cost.checked(robust, kwargs.get("f_scale", robust_scale))
     parameters = Parameters.checked(f, p0, bounds, fixed)
     if method == "lm" and parameters.is_bounded:
@@ -146,20 +146,19 @@ def _bare(
 ) -> Any:
     """None if the model closes over a tracer."""
     model = Model(settings.f, data.x, parameters, settings.jac)
-    if is_traced(model.first):
+    if model.closes_over_a_tracer:
         return None
     hosted = Hosted(model, data)
     if is_strict and hosted.count < len(parameters.free):
         raise TypeError(
-            f"There are {len(parameters.free)} parameters but only {hosted.count} points. Hold some "
-            f"with `fixed`."
+            f"There are {len(parameters.free)} parameters but only {hosted.count} points. Hold "
+            f"some with `fixed`."
         )
     if not (is_finite := np.isfinite(hosted.residuals(model.start))).all():
         raise ValueError(
             f"At `p0` the residual of point {np.argmin(is_finite)} is NaN or infinite. Check the "
             f"data and `sigma` there, and start inside the domain of `f`."
         )
-    model.compile_if_jax()
     found = fitting.on_the_host(hosted, noise, settings.max_evals)
     fit = CurveFit.of(found, data, parameters, settings)
     if not fit.success:

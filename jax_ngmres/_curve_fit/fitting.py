@@ -52,12 +52,15 @@ def on_the_host(hosted: Hosted, noise: Noise, max_evals: int) -> Found:
 def in_jax(
     settings: Settings, parameters: Parameters, data: Data, noise: Noise, omits: bool
 ) -> Found:
-    free, shape = np.array(settings.free), data.matched(_shape_of(settings, parameters, data))
+    free, shape = (
+        np.array(settings.free),
+        data.matched(_first_curve(settings, parameters, data).shape),
+    )
     is_present = ~jnp.isnan(jnp.broadcast_to(data.y, shape)).ravel() | (not omits)
     args = settings.f, settings.free, parameters.start, data, is_present
     loss = {"robust": settings.robust, "robust_scale": noise.cost.scale if settings.robust else 1.0}
     bounds = (parameters.lower[free], parameters.upper[free]) if parameters.is_bounded else None
-    budget = {"max_steps": settings.max_evals, "max_evals": settings.max_evals}
+    budget: Any = {"max_steps": settings.max_evals, "max_evals": settings.max_evals}
     options: Any = {"args": args, "has_aux": True, "jacobian": "dense", **loss}
     fit = least_squares(
         _residuals, jnp.asarray(parameters.start[free]), bounds=bounds, **budget, **options
@@ -69,7 +72,7 @@ def in_jax(
     return Found(fit.params, status, fit.aux[0], count, fit.aux[1], errors._spread)
 
 
-def _shape_of(settings: Settings, parameters: Parameters, data: Data) -> Any:
+def _first_curve(settings: Settings, parameters: Parameters, data: Data) -> Any:
     return call(
         "f", lambda p: jnp.asarray(settings.f(data.x, *p)), jnp.asarray(parameters.start), ()
     )

@@ -34,7 +34,7 @@ class Hosted:
 
     def __init__(self, model: Model, data: Data) -> None:
         self.model, self._data = model, data
-        self._shape = data.matched(model.first)
+        self._shape = data.matched(model.shape)
         self.count, self._size = int(np.prod(self._shape)), len(model.start)
         self._y = np.broadcast_to(data.y, self._shape).ravel()
         self.height, self._width = _padded(self.count, _HEIGHTS), _padded(self._size, _WIDTHS)
@@ -48,6 +48,8 @@ class Hosted:
         return self._data.whitened(np.broadcast_to(jacobian, (self.count, self._size)))
 
     def solve(self, cost: Cost, max_evals: int) -> tuple[np.ndarray, Result]:
+        lower: Any
+        upper: Any
         start, lower, upper = map(self._wide, (self.model.start, *self.model.limits))
         accuracy = np.float64(0 if self.model.is_exact else GOOD_ACCURACY)
         server = host.Server()
@@ -116,16 +118,16 @@ def _along(start: Array, *_: Any) -> tuple[Vector, Vector]:
 
 
 def _values(x: Vector, _: Array, handle: host.Handle, height: int) -> Any:
-    rows = host.call(handle, Hosted.padded_residuals, jnp.full(height, jnp.nan), x[0])
+    rows = host.call(handle, Hosted.padded_residuals, np.full(height, np.nan), x[0])
     return (rows,), ([rows], None)
 
 
 def _columns(x: Vector, _: Array, handle: host.Handle, height: int) -> Any:
-    return (host.call(handle, Hosted.padded_columns, jnp.full((x[0].size, height), jnp.inf), x[0]),)
+    return (host.call(handle, Hosted.padded_columns, np.full((x[0].size, height), np.inf), x[0]),)
 
 
 def _second(line: tuple[Vector, Vector], _: Array, handle: host.Handle, height: int) -> Any:
-    return (host.call(handle, Hosted.padded_curvature, jnp.zeros(height), line[0][0], line[1][0]),)
+    return (host.call(handle, Hosted.padded_curvature, np.zeros(height), line[0][0], line[1][0]),)
 
 
 def _spread(

@@ -1,4 +1,4 @@
-"""Derived errors, bands and profiles of one fit, on the host. Each `fit` is a `CurveFit` in NumPy."""
+"""Derived errors, bands and profiles, on the host. Each `fit` is a `CurveFit` in NumPy."""
 
 from collections.abc import Callable
 from typing import Any
@@ -86,13 +86,9 @@ def profile(fit: Any, index: int, level: float) -> tuple[float, float]:
         """Nearly linear in `value`, and zero at an end of the interval."""
         start = known[min(known, key=lambda near: abs(near - value))].copy()
         start[index] = value
-        model = Model(
-            settings.f,
-            fit._data.x,
-            Parameters(settings.names, start, *fit._bounds, others),
-            settings.jac,
-        )
-        model.compile_if_jax()
+        lower, upper = fit._bounds
+        parameters = Parameters(settings.names, start, lower, upper, others)
+        model = Model(settings.f, fit._data.x, parameters, settings.jac)
         hosted, x = Hosted(model, fit._data), model.start
         if others and np.isfinite(hosted.residuals(x)).all():
             x, result = hosted.solve(Cost(), settings.max_evals)

@@ -1,5 +1,6 @@
 """A model on the host, in float64: its curve and the curve's derivatives in the free parameters."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -9,10 +10,12 @@ import numpy as np
 from jax import Array
 
 from jax_ngmres._arguments.data import as_array, is_table
+from jax_ngmres._arguments.functions import UNTRACEABLE
 from jax_ngmres._curve_fit.parameters import Parameters, with_free
 from jax_ngmres._runtime import programs
 from jax_ngmres._runtime.closure import Closed, close
 from jax_ngmres._scipy.jacobians import JacobianByDifferences
+from jax_ngmres._trees.leaves import is_traced
 
 _EPS = float(np.finfo(float).eps)
 _SHORTEST_PROBE = 0.1  # of a step, as Transtrum and Sethna advise
@@ -30,12 +33,16 @@ class Model:
         self._latest: dict[str, tuple[bytes, Any]] = {}
         self._compiled: Closed | None = None
         try:
-            self.first = self._output(self.start)
+            self.shape = self._examined()
         except TypeError:  # JAX takes no table
             if not any(map(is_table, jax.tree.leaves(xdata))):
                 raise
             self._xdata = jax.tree.map(lambda x: as_array("xdata", x), xdata)
-            self.first = self._output(self.start)
+            self.shape = self._examined()
+
+    @property
+    def closes_over_a_tracer(self) -> bool:
+        return self._compiled is not None and any(map(is_traced, self._compiled.captured))
 
     @property
     def is_exact(self) -> bool:
@@ -46,14 +53,6 @@ class Model:
         """Of the latest Jacobian, relative to each column."""
         return _EPS if self.is_exact else self._differences.accuracy
 
-    def compile_if_jax(self) -> None:
-        if self._jac is None and isinstance(self.first, jax.Array):
-            fixed = self._f, self._xdata, self._parameters.start, self._parameters.free
-            try:
-                self._compiled = close(_with_jacobian, _free_part, *fixed)
-            except (TypeError, ValueError, IndexError):  # it uses JAX, but cannot be traced
-                self._compiled = None
-
     def curve(self, x: np.ndarray) -> np.ndarray:
         if self._compiled is not None:
             return self._both(x)[0]
@@ -63,7 +62,7 @@ class Model:
         """The curve, and the Jacobian with a row for each point."""
 
         def compute() -> tuple[np.ndarray, np.ndarray]:
-            if self._compiled is not None:
+            if self._compiled is not None and self._jac is None:
                 return self._both(x)
             curve = self.curve(x)
             if self._jac is None:
@@ -94,6 +93,19 @@ class Model:
                     return 2 * missed / share**2
                 break
         return 0 * curve
+
+    def _examined(self) -> tuple[int, ...]:
+        """The curve's shape. Inside a trace NumPy code just runs, while JAX's compiles nothing."""
+        outputs = []
+        with contextlib.suppress(*UNTRACEABLE):  # then it may use JAX, but needs real values
+            jax.eval_shape(lambda: outputs.append(self._output(self.start)))
+            if not is_traced(outputs[0]):
+                return np.shape(outputs[0])
+            self._latest.clear()
+            fixed = self._f, self._xdata, self._parameters.start, self._parameters.free
+            self._compiled = close(_with_jacobian, _free_part, *fixed)
+            return outputs[0].shape
+        return np.shape(self._output(self.start))
 
     def _all(self, x: np.ndarray) -> list[Any]:
         return with_free(self._parameters.start, self._parameters.free, x)
@@ -133,4 +145,9 @@ def _with_jacobian(
     def curve(x: Array) -> tuple[Array, Array]:
         return (jnp.ravel(f(xdata, *with_free(values, free, x))).astype(x.dtype),) * 2
 
-    return jax.jacfwd(curve, has_aux=True)(x)[::-1]
+    try:
+        return jax.jacfwd(curve, has_aux=True)(x)[::-1]
+    except UNTRACEABLE:
+        raise
+    except TypeError:  # a `custom_vjp`, as in `odeint`, has no forward mode
+        return jax.jacrev(curve, has_aux=True)(x)[::-1]

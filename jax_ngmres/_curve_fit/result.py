@@ -216,8 +216,8 @@ class CurveFit:
         """In NumPy and float64, without the points that are missing."""
         if is_traced(self.popt) or np.ndim(self.status):
             raise TypeError(
-                "This is for one fit, outside `jit`. Take a lane with `jax.tree.map(lambda a: a[i], "
-                "fit)`, or use `propagate`."
+                "This is for one fit, outside `jit`. Take a lane with "
+                "`jax.tree.map(lambda a: a[i], fit)`, or use `propagate`."
             )
         if isinstance(self.popt, np.ndarray):
             return self

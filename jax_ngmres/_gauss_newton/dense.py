@@ -46,8 +46,11 @@ class DenseJacobian(NamedTuple):
             algebra.is_tall(residual, len(per_norm)),
         )
         if is_tall:
-            triangle = algebra.triangle(algebra.beside(columns, residual), is_normalised=True)
-            matrix, target = triangle[:-1, :-1].T, triangle[:-1, -1]
+            # A zero column gets a row of its own, or QR would give it some part of r.
+            own_rows = jnp.eye(len(per_norm) + 1, len(per_norm), dtype=bool) & (per_norm == 0)
+            both = *algebra.beside(columns, residual), own_rows.astype(per_norm.dtype)
+            triangle = algebra.triangle(both, is_normalised=True)
+            matrix, target = jnp.where(per_norm == 0, 0, triangle[:-1, :-1]).T, triangle[:-1, -1]
         else:
             matrix, target = algebra.flat_columns(columns), algebra.flat(residual)
         eps = jnp.asarray(posing.eps, matrix.dtype)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
@@ -70,7 +71,9 @@ class SparseFactor(NamedTuple):
     def solve(self, factored: Any, b: Array) -> Array:
         def on_host(transposes: bool, _: Any, b: Array) -> Array:
             job = functools.partial(superlu.solve, transposes=transposes)
-            return host.call(host.lasting(self.structure), job, jnp.zeros_like(b), *factored, b)
+            return host.call(
+                host.lasting(self.structure), job, np.zeros(b.shape, b.dtype), *factored, b
+            )
 
         solves = (functools.partial(on_host, transposes) for transposes in (False, True))
         return lax.custom_linear_solve(lambda v: v, b, *solves)

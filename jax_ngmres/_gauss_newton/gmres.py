@@ -21,7 +21,7 @@ _STALLED = 0.99  # of the residual, left by a cycle
 
 
 class _Cycle(NamedTuple):
-    count: Array
+    used: Array
     directions: ring.Rows
     basis: ring.Rows  # Arnoldi's, which is orthonormal
     newest: Vector  # not in it yet
@@ -49,7 +49,7 @@ def gmres(
 
     def cycle(old: _Solve) -> _Solve:
         def extend(now: _Cycle) -> _Cycle:
-            k, basis = now.count, ring.write(now.basis, now.count, now.newest)
+            k, basis = now.used, ring.write(now.basis, now.used, now.newest)
             age = length - 1 - k
             direction = cond(
                 age < jnp.minimum(old.cycles, _RECALLED),
@@ -71,27 +71,27 @@ def gmres(
             return _Cycle(k + is_sound, directions, basis, newest, *small, is_sound)
 
         def goes_on(now: _Cycle) -> Array:
-            left = old.norm * abs(jnp.sum(jnp.where(index == now.count, now.rotation[:, 0], 0)))
-            has_room = now.count < jnp.minimum(length, old.products_left)
+            left = old.norm * abs(jnp.sum(jnp.where(index == now.used, now.rotation[:, 0], 0)))
+            has_room = now.used < jnp.minimum(length, old.products_left)
             return now.is_sound & has_room & (left > accuracy * first)
 
         identity, empty = jnp.eye(length + 1, dtype=dtype), ring.empty(b, length)
         unit = vec.scale(1 / old.norm, old.residual)
         start = _Cycle(jnp.int32(0), empty, empty, unit, identity, identity, jnp.bool_(True))
         end = rare_loop(goes_on, extend, start)
-        target = jnp.where(index < end.count, end.rotation[:, 0], 0)[:, None]
+        target = jnp.where(index < end.used, end.rotation[:, 0], 0)[:, None]
         shares = lax.linalg.triangular_solve(end.triangle, target, left_side=True)[:, 0]
 
         def add(carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
             k, total = carry
             return k + 1, vec.add(total, vec.scale(_row((shares,), k)[0], _row(end.directions, k)))
 
-        move = rare_loop(lambda c: c[0] < end.count, add, (jnp.int32(0), vec.zeros_like(b)))[1]
+        move = rare_loop(lambda c: c[0] < end.used, add, (jnp.int32(0), vec.zeros_like(b)))[1]
         x = vec.add(old.x, vec.scale(old.norm, move))
         residual = vec.subtract(b, matrix(x))
         norm = vec.norm(residual)
         kept = vec.select(norm < old.norm, (x, residual, norm), old[:3])
-        left = jnp.where(norm < _STALLED * old.norm, old.products_left - end.count - 1, 0)
+        left = jnp.where(norm < _STALLED * old.norm, old.products_left - end.used - 1, 0)
         corrections = ring.write(old.corrections, old.cycles % _RECALLED, move)
         return _Solve(*kept, corrections, old.cycles + 1, left)
 

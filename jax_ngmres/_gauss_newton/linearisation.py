@@ -111,7 +111,7 @@ def _remembered(memory: Memory, x: Vector, model: LinearModel, occasion: Occasio
     )
     effects = vec.multiply(model.column_norms, x)
     first = jnp.sqrt(jnp.maximum(vec.dot(effects, effects), 2 * model.cost)) * model.size
-    first = first if occasion.hint is None else jnp.inf
+    first = first if occasion.hint is None else jnp.full_like(first, jnp.inf)
     return memory._replace(
         units=units,
         radius=jnp.where(occasion.forgets, first, memory.radius),

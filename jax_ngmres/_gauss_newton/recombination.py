@@ -1,8 +1,8 @@
 """N-GMRES with a Gauss-Newton step as its preconditioner.
 
 Gauss-Newton leaves out the residuals' own curvature, and so converges only linearly where they stay
-large. Past gradients hold that curvature. It is for steps from the SVD: where J is square or wide the
-residuals can vanish, and on large sparse fits it saved no steps.
+large. Past gradients hold that curvature. It is for steps from the SVD: where J is square or wide
+the residuals can vanish, and on large sparse fits it saved no steps.
 """
 
 from typing import NamedTuple, TypeGuard

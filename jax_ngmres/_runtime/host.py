@@ -126,7 +126,9 @@ def lasting(target: Any) -> Handle:
 
 def call(handle: Handle, job: Callable[..., PyTree], fallback: PyTree, *args: PyTree) -> PyTree:
     """`job(target, *args)` on NumPy arrays, returning arrays shaped as `fallback`."""
-    leaves, treedef = jax.tree.flatten((handle.number, fallback, args))
+    constant = fallback if isinstance(fallback, np.ndarray) else None  # each array sent costs time
+    sent_fallback = fallback if constant is None else None
+    leaves, treedef = jax.tree.flatten((handle.number, sent_fallback, args))
     outputs, output_def = jax.tree.flatten(jax.eval_shape(lambda: fallback))
     dtypes, output_dtypes = [x.dtype for x in leaves], [x.dtype for x in outputs]
     kept = handle.entry
@@ -134,6 +136,7 @@ def call(handle: Handle, job: Callable[..., PyTree], fallback: PyTree, *args: Py
     def on_host(*encoded: Any) -> list[np.ndarray]:
         arrays = map(words.decode_on_host, encoded, dtypes)
         number, fallback, args = jax.tree.unflatten(treedef, arrays)
+        fallback = fallback if constant is None else constant
         entry = kept or _entries[int(number)]
         values = jax.tree.leaves(entry.server.request(lambda: job(entry.target, *args), fallback))
         return [words.encode_on_host(*pair) for pair in zip(values, output_dtypes, strict=True)]

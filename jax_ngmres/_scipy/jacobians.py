@@ -25,7 +25,7 @@ class JacobianByDifferences:
 
     @property
     def accuracy(self) -> float:
-        """Of the latest Jacobian's worst column. A kink, which spoils a row or two, is not noise."""
+        """Of the worst column. It is capped, since a kink spoils only a row or two."""
         return float(np.clip(self._errors.max(initial=0), GOOD_ACCURACY / 10, _EPS**0.5))
 
     def at(self, x: np.ndarray, value: np.ndarray) -> np.ndarray:

@@ -59,7 +59,7 @@ def _minimum_degree(graph: csr_array) -> np.ndarray:
 
 
 def _row_lengths(graph: csr_array) -> np.ndarray:
-    """Of some rows of the Cholesky factor. Each is a subtree of the elimination tree (Liu, 1990)."""
+    """Of some rows of the Cholesky factor. Each is part of the elimination tree (Liu, 1990)."""
     parents, size = _elimination_tree(graph), graph.shape[0]
     rows, lengths = np.random.default_rng(0).permutation(size)[:_SAMPLED_ROWS], []
     for row in rows.tolist():

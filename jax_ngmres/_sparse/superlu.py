@@ -47,11 +47,12 @@ def _solve(
 
 
 def _remembered(structure: Structure, entries: np.ndarray, shift: np.ndarray) -> Any:
-    for known in reversed(_factors):
-        is_alike = known.structure is structure and np.array_equal(known.shift, shift)
-        if is_alike and np.array_equal(known.entries, entries):
-            return known.lu
-    known = None  # type: ignore[assignment]
+    def is_alike(known: _Factor) -> bool:
+        arrays = (known.shift, shift), (known.entries, entries)
+        return known.structure is structure and all(np.array_equal(*pair) for pair in arrays)
+
+    if known := next(filter(is_alike, reversed(_factors)), None):
+        return known.lu
     while len(_factors) >= _MOST_FACTORS or sum(f.lu.nnz for f in _factors) > _SPARE_ENTRIES:
         _factors.popleft()
     _factors.append(_Factor(structure, entries, shift, _factored(structure, entries, shift)))

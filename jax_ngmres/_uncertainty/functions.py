@@ -37,7 +37,7 @@ def _masked(params: PyTree, function: Function, mask: PyTree) -> tuple[list[Arra
         masks = [jnp.broadcast_to(each, np.shape(r)) for each, r in pairs if 0 not in np.shape(r)]
     except ValueError as error:
         raise ValueError(
-            f"`mask` must match the residuals, whose shapes are {jax.tree.map(np.shape, residuals)}."
+            f"`mask` must match the residuals, of shapes {jax.tree.map(np.shape, residuals)}."
         ) from error
     pairs = zip(masks, leaves, strict=True)
     count = sum(jnp.sum(each) * (1 + jnp.iscomplexobj(leaf)) for each, leaf in pairs)

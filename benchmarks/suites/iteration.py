@@ -16,7 +16,7 @@ from jax import Array, lax
 
 import jax_ngmres as ng
 from benchmarks.common import best_times, print_setting, print_table
-from benchmarks.peers import optax_lbfgs, ours
+from benchmarks.peers.minimisers import optax_lbfgs, ours
 
 
 def quadratic(x: Array, scales: Array) -> Array:

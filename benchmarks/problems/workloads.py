@@ -11,7 +11,7 @@ from jax import Array
 from sklearn import datasets
 
 import jax_ngmres as ng
-from benchmarks import models
+from benchmarks.problems import models
 
 WELL_SCALED, BADLY_SCALED, BATCHED, MANY_LEAVES = "well scaled", "badly scaled", "vmap", "leaves"
 

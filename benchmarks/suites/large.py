@@ -8,14 +8,13 @@ For a fit it is given the pattern and its cookbook's settings: `trf`, `x_scale="
 LARGE_DATA to a folder with intel.g2o and problem-49-7776-pre.txt, or those rows are left out.
 
 For a system the peer is `newton_krylov`, the quicker of LGMRES and GMRES(30), asked for 1e-8 of the
-starting residual (1e-4 beside our float32) and stopped after a minute. We go on to rounding error.
+starting residual (1e-4 beside our float32) and stopped after 15 s. We go on to rounding error.
 Each warm run starts from a slightly different point, so that none reuses another's factors.
 """
 
 import contextlib
 import copy
 import itertools
-import multiprocessing
 import os
 import time
 import warnings
@@ -30,12 +29,12 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from scipy.sparse.linalg import LinearOperator
 
 import jax_ngmres as ng
-from benchmarks import large_problems as problems
-from benchmarks.common import best_time, print_setting, print_table, timed
-from benchmarks.large_problems import Problem
+from benchmarks.common import best_time, in_a_new_process, print_setting, print_table, timed
+from benchmarks.problems import large as problems
+from benchmarks.problems.large import Problem
 
 DTYPES = "float64", "float32"
-SECONDS = 60
+SECONDS = 15
 _nudges = itertools.count()
 
 
@@ -50,11 +49,6 @@ def for_scipy(problem: Problem) -> tuple[Callable[[np.ndarray], np.ndarray], np.
     compiled = jax.jit(copy.deepcopy(problem).flattened(jax.numpy)[0])
     candidates = in_numpy, lambda x: np.asarray(compiled(x))
     return min(candidates, key=lambda f: best_time(lambda: f(start), 2)), start
-
-
-def in_a_new_process(function: Callable[..., Any], *args: Any) -> Any:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, args)
 
 
 def cold(problem: Problem, steps: int, dtype: str) -> float:
@@ -93,32 +87,34 @@ def fit(problem: Problem) -> Iterator[list[Any]]:
         ]
 
 
-def newton_krylov(problem: Problem, share: float, inverse: Any = None) -> float:
-    """Its time, or NaN if it fails."""
+def newton_krylov(problem: Problem, inverse: Any = None) -> np.ndarray:
+    """Its time to each of the accuracies, or NaN."""
+    times = np.full(2, np.nan)
     with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
         function, start = for_scipy(problem)
-        limit, times = share * abs(function(start)).max(), [float(SECONDS)]
+        limits = np.array([1e-8, 1e-4]) * abs(function(start)).max()
         inner = inverse and LinearOperator((len(start),) * 2, inverse, dtype=float)
         for method in ("lgmres", "gmres"):
             began = time.perf_counter()
 
-            def watch(*_: Any, began: float = began) -> None:
-                if time.perf_counter() - began > min(times):
+            def watch(_: Any, residual: np.ndarray, began: float = began) -> None:
+                seconds = time.perf_counter() - began
+                np.fmin(times, seconds, out=times, where=abs(residual).max() <= limits)
+                if seconds > np.fmin(times[0], SECONDS):
                     raise TimeoutError
 
-            options = {"method": method, "inner_maxiter": 30, "inner_M": inner, "f_tol": limit}
+            options = {"method": method, "inner_maxiter": 30, "inner_M": inner, "f_tol": limits[0]}
             with contextlib.suppress(TimeoutError, ValueError, scipy.optimize.NoConvergence):
                 scipy.optimize.newton_krylov(function, start, callback=watch, **options)
-                times.append(time.perf_counter() - began)
-    return min(times) if len(times) > 1 else np.nan
+    return times
 
 
 def system(problem: Problem, inverse: Any = None, **options: Any) -> Iterator[list[Any]]:
-    for dtype, share in zip(DTYPES, (1e-8, 1e-4), strict=True):
+    for dtype, theirs in zip(DTYPES, newton_krylov(problem, inverse), strict=True):
         with jax.enable_x64(dtype == "float64"):
             first, result = timed(lambda: ours(ng.root, problem, **options))
             warm = best_time(lambda: ours(ng.root, problem, **options), 3)
-        theirs, status = newton_krylov(problem, share, inverse), ng.Status(int(result.status)).name
+        status = ng.Status(int(result.status)).name
         yield [
             problem.name,
             dtype,

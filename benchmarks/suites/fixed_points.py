@@ -26,24 +26,15 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 import jax_ngmres as ng
-from benchmarks import compiled_anderson
-from benchmarks import fixed_point_peers as peers
 from benchmarks.common import best_times, geometric_mean, print_setting, print_table
-from benchmarks.iterations import ITERATIONS, Iteration
-from benchmarks.iterations_unseen import UNSEEN
+from benchmarks.peers import compiled_anderson
+from benchmarks.peers import fixed_points as peers
+from benchmarks.peers.fixed_points import PEERS, WINDOWS, Finished
+from benchmarks.problems.iterations import ITERATIONS, Iteration
+from benchmarks.problems.iterations_unseen import UNSEEN
 
 BUDGET, TOL = 6000, 1e-8
-WINDOWS = 3, 5, 10, 20, 50, 100
 REPAIRS = lambda x: x, abs, lambda x: x.clip(1e-8)
-PEERS: dict[str, list[Callable[..., None]]] = {
-    "plain": [peers.plain],
-    "SQUAREM": [functools.partial(peers.squarem, slack) for slack in (None, 0.0, 1.0)],
-    "Anderson": [functools.partial(peers.anderson, window) for window in WINDOWS],
-}
-
-
-class Finished(Exception):
-    pass
 
 
 class Judge:

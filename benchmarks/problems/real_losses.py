@@ -19,7 +19,7 @@ from scipy.spatial.distance import cdist
 from sklearn import datasets
 from statsmodels.datasets import anes96, randhie, star98
 
-from benchmarks import models
+from benchmarks.problems import models
 
 RIDGE = 5e-5
 

@@ -21,10 +21,10 @@ from jax import Array
 from tqdm.auto import tqdm
 
 import jax_ngmres as ng
-from benchmarks import mgh
 from benchmarks.common import geometric_mean, print_setting, print_table
-from benchmarks.fit_models import MODELS
-from benchmarks.fits import SLACK, STARTS, VERDICTS
+from benchmarks.problems import mgh
+from benchmarks.problems.fit_models import MODELS
+from benchmarks.problems.fit_verdicts import SLACK, STARTS, VERDICTS
 
 BUDGET = 2000
 Residuals = Callable[[Array], Array]

@@ -19,8 +19,8 @@ from tqdm.auto import tqdm
 
 import jax_ngmres as ng
 from benchmarks.common import best_times, geometric_mean, print_setting, print_table
-from benchmarks.peers import optax_lbfgs
-from benchmarks.real_losses import Model, real_models
+from benchmarks.peers.minimisers import optax_lbfgs
+from benchmarks.problems.real_losses import Model, real_models
 
 GOAL, BUDGET = 1e-8, 5000
 USUAL, LONG = (10, 20), (80, 160)

@@ -25,7 +25,7 @@ from jax import Array
 
 import jax_ngmres as ng
 from benchmarks.common import best_times, geometric_mean, print_setting, print_table, timed
-from benchmarks.layer_models import Layer, Ridge, Solver, training
+from benchmarks.problems.layer_models import Layer, Ridge, Solver, training
 
 TOL, ACCURACY = 1e-5, 1e-4
 PEERS_TOLS = 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7

@@ -20,7 +20,7 @@ from jax.flatten_util import ravel_pytree
 import jax_ngmres as ng
 from benchmarks import figures
 from benchmarks.common import best_time, print_setting, print_table, timed
-from benchmarks.pdes import PDES, Pde
+from benchmarks.problems.pdes import PDES, Pde
 
 STOPS = (10, 18, 30, 55, 100, 180, 300, 550, 1000, 1800, 3000)
 

@@ -1,5 +1,6 @@
 """The peers of `accelerate`, in NumPy. Each runs until its step raises an exception."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -57,3 +58,15 @@ def pyblps_squarem(step: Step, x: np.ndarray, loss: Loss) -> None:
 
     iteration = pyblp.Iteration("squarem", {"atol": 1e-300, "max_evaluations": 10**6})
     iteration._iterate(x, lambda x, *_: (step(x), None, None))
+
+
+WINDOWS = 3, 5, 10, 20, 50, 100
+PEERS: dict[str, list[Callable[..., None]]] = {
+    "plain": [plain],
+    "SQUAREM": [functools.partial(squarem, slack) for slack in (None, 0.0, 1.0)],
+    "Anderson": [functools.partial(anderson, window) for window in WINDOWS],
+}
+
+
+class Finished(Exception):
+    """Raised by a step, to end a peer's loop."""

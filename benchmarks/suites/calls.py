@@ -15,8 +15,8 @@ from jax.experimental.ode import odeint
 
 import jax_ngmres as ng
 from benchmarks.common import print_setting, print_table, timed
-from benchmarks.pdes import PDES
-from benchmarks.peers import Loss, flattened, optax_lbfgs
+from benchmarks.peers.minimisers import Loss, flattened, optax_lbfgs
+from benchmarks.problems.pdes import PDES
 
 
 def populations(rates: Array) -> Array:

@@ -18,8 +18,8 @@ from jax import Array, lax
 from sklearn.datasets import load_digits
 
 import jax_ngmres as ng
-from benchmarks import models
 from benchmarks.common import best_time, geometric_mean, print_setting, print_table
+from benchmarks.problems import models
 
 STEPS, BATCH = 1000, 64
 RATES = 10 ** np.arange(-3.5, 1.1, 0.5)

@@ -7,10 +7,26 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.special
 from jax import Array
-from jax.numpy import cos, exp, log, polyval, sqrt
-from jax.scipy.special import expit, xlogy
+from jax.scipy.special import xlogy
 from numpy import geomspace, linspace
+
+
+def _either(name: str, in_numpy: Any = np, in_jax: Any = jax.numpy) -> Callable[..., Any]:
+    """A function that stays in NumPy, unless it is given an array of JAX's."""
+
+    def function(*args: Any) -> Any:
+        is_jax = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(args))
+        return getattr(in_jax if is_jax else in_numpy, name)(*args)
+
+    return function
+
+
+cos, exp, log, polyval, sqrt, stack = map(
+    _either, ["cos", "exp", "log", "polyval", "sqrt", "stack"]
+)
+expit = _either("expit", scipy.special, jax.scipy.special)
 
 # For each family of noise, the deviance of data y from a mean m: 0 for a perfect fit.
 DEVIANCES: dict[str, Callable[[Array, Array], Array]] = {
@@ -71,7 +87,7 @@ def bell(x: Any, centre: Any, width: Any) -> Array:
 
 def ratio(x: Array, *c: Array) -> Array:
     """Two polynomials of one degree, the lower with a constant term of 1."""
-    c, k = jax.numpy.stack(c), len(c) // 2 + 1
+    c, k = stack(c), len(c) // 2 + 1
     return polyval(c[:k][::-1], x) / (1 + x * polyval(c[k:][::-1], x))
 
 

@@ -1,6 +1,7 @@
 """CP at rank 3 with entries hidden: the relative error on them, as a median over five masks.
 
 Predicting 0 gives 1. TensorLy has its default of 100 sweeps, which regularises it, and also 500.
+Its last column has the best of five ridges, `l2_reg`, chosen by the hidden entries themselves.
 """
 
 import warnings
@@ -18,6 +19,7 @@ from benchmarks.common import best_time, print_setting, print_table
 
 # From a random generator: the truth, the data, and where they are observed.
 Draw = Callable[[np.random.Generator], tuple[np.ndarray, np.ndarray, np.ndarray]]
+RIDGES = 3e-4, 1e-3, 3e-3, 1e-2, 3e-2  # in the units of a tensor of norm 1
 
 
 def spectra(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -56,7 +58,9 @@ def row(name: str, hidden: str, draw: Draw) -> list[Any]:
         truth, data, seen = draw(np.random.default_rng(seed))
         data, wanted = np.where(seen, data, 0), ~seen & np.isfinite(truth)
         fit = ng.cp.decompose(data, 3, mask=seen)
-        theirs = (tl.cp_to_tensor(parafac(data, 3, sweeps, mask=seen)) for sweeps in (100, 500))
+        settings = [{"n_iter_max": sweeps} for sweeps in (100, 500)]
+        settings += [{"l2_reg": share * np.linalg.norm(data) ** (4 / 3)} for share in RIDGES]
+        theirs = (tl.cp_to_tensor(parafac(data, 3, mask=seen, **each)) for each in settings)
         misses = [np.linalg.norm((model - truth)[wanted]) for model in (fit.to_tensor(), *theirs)]
         errors.append(np.divide(misses, np.linalg.norm(truth[wanted])))
         successes += int(fit.success)
@@ -67,13 +71,29 @@ def row(name: str, hidden: str, draw: Draw) -> list[Any]:
         _, short, long = (best_time(run, 0.05) for run in runs)
         return long - short
 
-    return [name, hidden, *np.median(errors, axis=0), successes, sweep_time(None) / sweep_time(0)]
+    medians = np.median(errors, axis=0)
+    return [
+        name,
+        hidden,
+        *medians[:3],
+        min(medians[3:]),
+        successes,
+        sweep_time(None) / sweep_time(0),
+    ]
 
 
 def main(quick: bool, plots: bool) -> None:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     print_setting("tensorly")
-    header = "tensor", "hidden", "ours", "TensorLy", "TensorLy, 500 sweeps", "successes of 5"
+    header = (
+        "tensor",
+        "hidden",
+        "ours",
+        "TensorLy",
+        "TensorLy, 500 sweeps",
+        "its best ridge",
+        "successes of 5",
+    )
     rows = (row(*case) for case in list(cases())[:: 9 if quick else 1])
     print_table([*header, "a sweep's time over that with `ridge=0`"], rows)

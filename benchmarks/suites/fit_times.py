@@ -18,7 +18,7 @@ from jax import Array
 
 import jax_ngmres as ng
 from benchmarks.common import best_time, first_call, print_setting, print_table
-from benchmarks.fits import SLACK
+from benchmarks.problems.fit_verdicts import SLACK
 
 _SCIPYS_SAMPLE = 500  # fits; its loop is timed on these, and scaled up
 _TOLERANCES = 10.0 ** -np.arange(2, 11)

@@ -4,62 +4,19 @@ A problem is solved at the first evaluation, within 1000, with f ≤ f_best + 1e
 f_best is the lowest value that any solver saw. Every solver gets the same NumPy function.
 """
 
-import contextlib
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-import scipy.optimize
 from tqdm.auto import tqdm
 
-import jax_ngmres as ng
 from benchmarks import figures
 from benchmarks.common import geometric_mean, print_setting, print_table
+from benchmarks.peers.through_scipy import SOLVERS, first_hit, values_seen
 
-BUDGET = 1000
 # The defaults were tuned on these. The rest of CUTEst is kept unseen, for independent checks.
-NAMES = (Path(__file__).parent / "cutest_problems.txt").read_text().split()
-OURS = {
-    "Fused": ng.methods.Fused(window=None),
-    "our L-BFGS": ng.methods.LBFGS(20, diagonal=True, c2=0.9),
-}
-SOLVERS: dict[str, tuple[Any, dict[str, Any]]] = {
-    **{name: (ng.scipy_method, {"method": method}) for name, method in OURS.items()},
-    "SciPy": ("L-BFGS-B", {"ftol": 0}),
-    "SciPy, memory 20": ("L-BFGS-B", {"ftol": 0, "maxcor": 20}),
-}
-
-
-class Spent(Exception):
-    pass
-
-
-def values_seen(
-    value_and_grad: Callable[..., Any], start: np.ndarray, solver: str, bounds: Any = None
-) -> np.ndarray:
-    values: list[float] = []
-
-    def fun(x: np.ndarray) -> tuple[float, np.ndarray]:
-        if len(values) == BUDGET:
-            raise Spent
-        with jax.enable_x64(True):
-            value, grad = value_and_grad(x)
-        values.append(float(value))
-        return values[-1], np.asarray(grad)
-
-    method, options = SOLVERS[solver]
-    with contextlib.suppress(Spent):
-        scipy.optimize.minimize(
-            fun, start, jac=True, method=method, bounds=bounds, options={"gtol": 0, **options}
-        )
-    return np.nan_to_num(values, nan=np.inf, posinf=np.inf)
-
-
-def first_hit(values: np.ndarray, goal: float) -> float:
-    hits = np.flatnonzero(values <= goal)
-    return hits[0] + 1.0 if hits.size else np.inf
+NAMES = (Path(__file__).parents[1] / "problems" / "cutest_problems.txt").read_text().split()
 
 
 def evaluations(problem: Any) -> list[float]:

@@ -20,10 +20,10 @@ from tqdm.auto import tqdm
 
 import jax_ngmres as ng
 from benchmarks.common import best_times, geometric_mean, print_setting, print_table
-from benchmarks.cutest import BUDGET, SOLVERS, first_hit, values_seen
+from benchmarks.peers.through_scipy import BUDGET, SOLVERS, first_hit, values_seen
 
 # The handling of bounds was tuned on these. The other bounded problems are kept unseen.
-NAMES = (Path(__file__).parent / "cutest_bounded_problems.txt").read_text().split()
+NAMES = (Path(__file__).parents[1] / "problems" / "cutest_bounded_problems.txt").read_text().split()
 
 
 class Problem(NamedTuple):

@@ -21,8 +21,8 @@ from sklearn.datasets import load_digits, load_wine
 import jax_ngmres as ng
 from benchmarks import figures
 from benchmarks.common import print_setting, print_table
-from benchmarks.fixed_points import PEERS, Finished
-from benchmarks.iterations import hasselblad
+from benchmarks.peers.fixed_points import PEERS, Finished
+from benchmarks.problems.iterations import hasselblad
 
 GOAL, BUDGET = 1e-8, 8000
 WINDOWS = 10, 20, 80, 160

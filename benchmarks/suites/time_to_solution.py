@@ -16,8 +16,8 @@ from tqdm.auto import tqdm
 import jax_ngmres as ng
 from benchmarks import figures
 from benchmarks.common import best_times, geometric_mean, print_setting, print_table, timed
-from benchmarks.peers import SOLVERS, scipy_lbfgsb
-from benchmarks.workloads import BATCHED, MANY_LEAVES, WELL_SCALED, Workload, workloads
+from benchmarks.peers.minimisers import SOLVERS, scipy_lbfgsb
+from benchmarks.problems.workloads import BATCHED, MANY_LEAVES, WELL_SCALED, Workload, workloads
 
 _SECONDS_FOR_THE_BEST_LOSS = 1.0
 _SECONDS_TO_GIVE_UP = 8.0

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from benchmarks.iterations import Iteration
+from benchmarks.problems.iterations import Iteration
 
 
 def value_iteration() -> Iteration:

@@ -1,0 +1,1 @@
+"""Other solvers, and ours, behind shared interfaces."""
