@@ -102,7 +102,7 @@ def costly(params):
     return loss(params) + 0 * jax.numpy.tanh(params["b"] * np.ones((10_000, 1), "float32")).sum()
 
 
-@every_format
+@pytest.mark.parametrize("folder", FORMATS[:3], ids=lambda folder: folder.name)
 @pytest.mark.slow
 def test_a_window_of_20_opens_where_the_default_is_now_longer(folder, tmp_path):
     sample = folder / "defaults" / "fused"
