@@ -19,6 +19,7 @@ plugins:
             show_bases: false
             inherited_members: true
             separate_signature: true
+            line_length: 70  # wrapped by ruff
             heading_level: 3
             filters: ["!^_"]
 validation:
@@ -31,7 +32,9 @@ nav:
       - coming_from.md
   - Guides:
       - minimize.md
+      - curve_fit.md
       - least_squares.md
+      - large.md
       - bounds.md
       - accelerate.md
       - cp.md
@@ -39,6 +42,7 @@ nav:
       - differentiation.md
       - equilibrium.md
       - recipes.md
+      - waiting.md
       - checkpoints.md
       - scale.md
   - Reference:

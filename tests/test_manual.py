@@ -1,6 +1,8 @@
 """The manual's code runs."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -37,4 +39,20 @@ def test_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch, cap
 def test_the_reference_has_every_public_name():
     listed = re.findall(r"^::: (.*)", (ROOT / "docs" / "reference.md").read_text(), re.MULTILINE)
     names = {f"{m.__name__}.{name}" for m in (ng, ng.cp, ng.methods) for name in m.__all__}
+    listed = [name for name in listed if "._" not in name]  # the classes of results
     assert set(listed) == names - {"jax_ngmres.cp", "jax_ngmres.methods"}
+
+
+@pytest.mark.slow
+def test_the_recipe_for_a_cache_spares_a_second_process_its_compiling(tmp_path):
+    page = (ROOT / "docs" / "waiting.md").read_text(encoding="utf-8")
+    program = re.findall(r"```py\n(.*?)```", page, re.DOTALL)[0] + (
+        "import jax_ngmres as ng\n"
+        "jax.monitoring.register_event_listener(lambda event, **_: print(event))\n"
+        "assert ng.least_squares(lambda x: x**2 - 2, 1.0).success"
+    )
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
+        for _ in range(2)
+    )
+    assert "cache_misses" in first and "cache_misses" not in second and "cache_hits" in second
