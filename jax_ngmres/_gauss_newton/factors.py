@@ -43,8 +43,9 @@ class SparseFactor(NamedTuple):
 
     @classmethod
     def of(cls, structure: Structure) -> "SparseFactor":
-        columns: Any = structure.pattern.indices.astype("int32", copy=False)
-        return cls(structure, *(structure.rows, columns, structure.colours))  # type: ignore[arg-type]
+        columns = structure.pattern.indices.astype("int32", copy=False)
+        indices: Any = structure.rows, columns, structure.colours
+        return cls(structure, *indices)
 
     def entries(self, times: Callable[[Array], Array], x: Array) -> Entries:
         """At one product for each colour."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 _SHORT = 0.05  # of Newton's step: a line search that must cut it to this has stalled
-_FIRST_SHIFT, _LAST_SHIFT = 1.0, 1e-6
+_FIRST_SHIFT, _LAST_SHIFT = 0.03, 1e-6
 _MOST_RISE = 10  # of ‖F‖, in a step
 _PATIENCE = 50  # trials without a new best point
 _GAIN = 0.01  # of the value where the last flow began, for another to begin

@@ -45,7 +45,9 @@ def linearised(
         solver.residuals, objective.just_inside(x), rows, objective.box
     )
     if solver.seeks_root:
-        weights = once_if(occasion.is_fresh, lambda _: _balancing(x, rows, jacobian), old_weights)
+        weights = once_if(
+            occasion.is_fresh, lambda _: _balancing(solver, x, rows, jacobian), old_weights
+        )
     else:
         weights = solver.cost.weights(rows)
     model = LinearModel.of(x, rows, jacobian, weights, solver.eps)
@@ -92,9 +94,11 @@ def linearised(
     return point, Local(model, free, scaling, subproblem, evidence), memory
 
 
-def _balancing(x: Vector, rows: Rows, jacobian: Jacobian) -> Rows:
+def _balancing(solver: Solver, x: Vector, rows: Rows, jacobian: Jacobian) -> Rows:
     """Weights for the equations. One in small units would be lost in the rounding of the others."""
-    terms = jacobian.absolute_times(vec.each(lambda x: jnp.where(x == 0, 1, abs(x)), x))
+    # A field often starts near 0 and not at it, and that says nothing of its size.
+    is_unknown = vec.each(lambda x: abs(x) < 1 if solver.flows else x == 0, x)
+    terms = jacobian.absolute_times(vec.each(lambda u, x: jnp.where(u, 1, abs(x)), is_unknown, x))
     sizes = vec.add(vec.each(jnp.abs, rows), terms)
     least = vec.largest(sizes) / _MOST_SPREAD
     return vec.each(lambda size: jnp.maximum(least * vec.inverse_or_zero(size), 1), sizes)

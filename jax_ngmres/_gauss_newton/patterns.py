@@ -87,7 +87,7 @@ class Prober:
             compiled = program.lower(data).compile()
 
         def times(v: np.ndarray) -> np.ndarray:
-            with jax.transfer_guard("allow"):
+            with jax.transfer_guard("allow"), jax.debug_nans(False):
                 return np.asarray(compiled([*data[:-1], v.astype(x.dtype)]).tree())
 
         return times

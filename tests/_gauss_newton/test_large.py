@@ -188,7 +188,7 @@ def burgers(u):
 
 @slow
 def test_a_flow_goes_uphill_and_resumes_from_its_own_point(dtype):
-    start = jnp.zeros((60, 60))
+    start = jnp.full((60, 60), 1e-7)
     whole = ng.root(burgers, start, history=True)
     assert whole.success and abs(burgers(whole.params)).max() < 1e3 * eps(dtype)
     assert np.any(np.diff(whole.history.value) > 0)
