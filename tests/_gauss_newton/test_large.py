@@ -180,6 +180,23 @@ def test_a_singular_system_has_a_root_only_if_it_is_consistent(dtype):
     assert not ng.root(insulated, jnp.zeros(N), args=(load + 0.01,)).success
 
 
+@slow
+@both_kinds
+def test_a_large_root_within_bounds(kind):
+    truth = 1 + np.sin(np.linspace(0, 9, N)) / 2
+
+    def squares(u):
+        return u**2 - jnp.diff(jnp.pad(u, 1), 2) / 10
+
+    def solve(upper):
+        options = {"bounds": (0, upper), "jacobian": kind}
+        return ng.root(lambda u: squares(u) - squares(truth), jnp.full(N, 0.1), **options)
+
+    result = solve(2.0)
+    assert result.success and status(solve(1.2)) == "STALLED"
+    np.testing.assert_allclose(result.params, truth, rtol=1e-5)
+
+
 def burgers(u):
     padded, h = jnp.pad(u, 1), 1 / (len(u) + 1)
     c, w, e, s, n = u, padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]

@@ -181,7 +181,8 @@ BAD = {
     r"`params\['w'\]` have shape \(2, 1\)": ({"w": np.zeros((2, 1)), "z": None}, None),
     r"`params\['w'\]` must be real": ({"w": "none", "z": None}, None),
     r"`params\['z'\]` is complex": (0, 1),
-    r"`params` have the structure": ({"w": 0}, None),
+    r"`params` have the structure": ([0, None], None),
+    r"`bounds` has 'v'": ({"v": 0}, None),
     r"regroup them by side": [(0, 1), (0, 1)],
     r"must be the tuple": (0, 1, 2),
 }

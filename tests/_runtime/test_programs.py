@@ -174,7 +174,7 @@ ENTRY_POINTS = {
     "preconditioned": _minimizer(Fused(preconditioner=lambda v, x: v)),
     "least_squares": lambda x: ng.least_squares(lambda p: jnp.sin(p[:, None] - x), x[:40]),
     "root": lambda x: ng.root(jnp.sin, x[:40]),
-    "matrix-free fit": lambda x: ng.least_squares(jnp.sin, x, jacobian="matrix_free"),
+    "matrix-free fit": lambda x: ng.least_squares(jnp.sin, x.repeat(2), jacobian="matrix_free"),
     "matrix-free root": lambda x: ng.root(jnp.sin, x, jacobian="matrix_free"),
     "uncertainty": lambda x: ng.uncertainty(x[:40], neg_log_likelihood=rosenbrock),
     "cp sparse": _sparse_cp,
