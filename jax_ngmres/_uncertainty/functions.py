@@ -10,6 +10,7 @@ from jax import Array
 
 from jax_ngmres._arguments.data import as_array, is_nested_list
 from jax_ngmres._arguments.functions import call_loss
+from jax_ngmres._gauss_newton import rows as algebra
 from jax_ngmres._gauss_newton.residuals import Function, start_of
 from jax_ngmres._runtime.closure import Closed, close
 from jax_ngmres._trees.layout import Layout
@@ -25,12 +26,14 @@ def checked_mask(mask: PyTree) -> PyTree:
 
 def counted(function: Function, mask: PyTree) -> Function:
     """With zeros where `mask` is false. Its auxiliary output is the number of the other rows."""
-    args = function._replace(params=None), np.True_ if mask is None else mask
+    args = function._replace(params=None), mask
     return function._replace(function=_masked, args=args, has_aux=True)
 
 
 def _masked(params: PyTree, function: Function, mask: PyTree) -> tuple[list[Array], Array]:
     residuals, leaves, _ = function.residuals(params)
+    if mask is None:
+        return leaves, jnp.asarray(algebra.count(tuple(leaves)))
     try:
         masks = jax.tree.leaves(jax.tree.broadcast(mask, residuals))
         pairs = zip(masks, jax.tree.leaves(residuals), strict=True)

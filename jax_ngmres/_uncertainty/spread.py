@@ -112,15 +112,16 @@ def of_residuals(
 ) -> Spread:
     """s²(JᵀJ)⁻¹, from the SVD of J with columns of length 1. `count` of the rows are data."""
     pulls = noise.pulls(rows)
-    jacobian = algebra.triangle(vec.multiply(noise.weights(rows), columns))
-    per_norm = inverse_or_zero(algebra.norms(jacobian))
-    grad = algebra.transposed_times(algebra.scaled(columns, per_norm), pulls)
-    (is_held,) = place.holds((-grad * per_norm,))
+    triangle = algebra.triangle(algebra.beside(columns, pulls))
+    jacobian, per_norm = triangle[:, :-1], inverse_or_zero(algebra.norms(triangle[:, :-1]))
+    (is_held,) = place.holds((-matmul(triangle[:, -1], jacobian * per_norm) * per_norm,))
+    if noise.sandwich and noise.cost.robust:
+        jacobian = algebra.triangle(vec.multiply(noise.weights(rows), columns))
     _, values, right = svd(jnp.where(is_held, 0, jacobian * per_norm).T)
     floor = _RANK_ULPS * eps * jnp.maximum(jnp.max(values), 1)
     units = jnp.where(is_held, 0, jnp.where(per_norm > 0, per_norm, 1))
     factor = units[:, None] * right.T / jnp.maximum(values, floor)
-    factor += jnp.sum(0 * jacobian) + jnp.sum(0 * grad)
+    factor += jnp.sum(0 * triangle)
 
     dof, mixing = count - jnp.sum(values > floor, dtype=count.dtype), None
     if noise.sandwich:

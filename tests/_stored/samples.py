@@ -1,7 +1,6 @@
 """The runs whose states are kept in tests/checkpoints/, in each way that users store them.
 
-`python tests/_stored/samples.py format_N` writes a new set, of the runs that are named after
-that or else of all. Never rewrite an old one.
+`python tests/_stored/samples.py format_N` writes a new set. Never rewrite an old one.
 """
 
 import pickle
@@ -117,10 +116,9 @@ def public_objects():
     }
 
 
-def write(folder, names):
+def write(folder):
     folder.mkdir(parents=True)
-    for name in names or DEFAULTS:
-        run = DEFAULTS[name]
+    for name, run in DEFAULTS.items():
         saved = run(STEPS)
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(saved))
         both = {"saved": saved, "later": run(STEPS + 3)[0]}
@@ -134,4 +132,4 @@ def write(folder, names):
 
 
 if __name__ == "__main__":
-    write(FOLDER / sys.argv[1] / "defaults", sys.argv[2:])
+    write(FOLDER / sys.argv[1] / "defaults")
