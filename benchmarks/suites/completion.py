@@ -1,16 +1,17 @@
 """CP at rank 3 with entries hidden: the relative error on them, as a median over five masks.
 
 Predicting 0 gives 1. TensorLy has its default of 100 sweeps, which regularises it, and also 500.
-Its last column has the best of five ridges, `l2_reg`, chosen by the hidden entries themselves.
+Its best ridge, `l2_reg`, has 500 sweeps, and is chosen by the first mask's hidden entries.
 """
 
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import tensorly as tl
+from scipy.optimize import minimize_scalar
 from tensorly import datasets
 from tensorly.decomposition import parafac
 
@@ -19,7 +20,6 @@ from benchmarks.common import best_time, print_setting, print_table
 
 # From a random generator: the truth, the data, and where they are observed.
 Draw = Callable[[np.random.Generator], tuple[np.ndarray, np.ndarray, np.ndarray]]
-RIDGES = 3e-4, 1e-3, 3e-3, 1e-2, 3e-2  # in the units of a tensor of norm 1
 
 
 def spectra(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -52,18 +52,40 @@ def cases() -> Iterator[tuple[str, str, Draw]]:
     yield "simulated spectra", "a triangle", spectra
 
 
-def row(name: str, hidden: str, draw: Draw) -> list[Any]:
-    errors, successes = [], 0
-    for seed in range(5):
+class Masked(NamedTuple):
+    truth: np.ndarray
+    data: np.ndarray
+    seen: np.ndarray
+
+    @classmethod
+    def drawn(cls, draw: Draw, seed: int) -> "Masked":
         truth, data, seen = draw(np.random.default_rng(seed))
-        data, wanted = np.where(seen, data, 0), ~seen & np.isfinite(truth)
-        fit = ng.cp.decompose(data, 3, mask=seen)
-        settings = [{"n_iter_max": sweeps} for sweeps in (100, 500)]
-        settings += [{"l2_reg": share * np.linalg.norm(data) ** (4 / 3)} for share in RIDGES]
-        theirs = (tl.cp_to_tensor(parafac(data, 3, mask=seen, **each)) for each in settings)
-        misses = [np.linalg.norm((model - truth)[wanted]) for model in (fit.to_tensor(), *theirs)]
-        errors.append(np.divide(misses, np.linalg.norm(truth[wanted])))
-        successes += int(fit.success)
+        return cls(truth, np.where(seen, data, 0), seen)
+
+    def error(self, model: Any) -> float:
+        wanted = ~self.seen & np.isfinite(self.truth)
+        return np.linalg.norm((model - self.truth)[wanted]) / np.linalg.norm(self.truth[wanted])
+
+    def tensorly_error(self, sweeps: int, ridge: float = 0) -> float:
+        """`ridge` is for a tensor of norm 1."""
+        l2_reg = ridge * np.linalg.norm(self.data) ** (4 / 3)
+        fit = parafac(self.data, 3, mask=self.seen, n_iter_max=sweeps, l2_reg=l2_reg)
+        return self.error(tl.cp_to_tensor(fit))
+
+    def best_ridge(self) -> float:
+        search = {"bounds": (-5, -1), "method": "bounded", "options": {"xatol": 0.1}}
+        return 10 ** minimize_scalar(lambda power: self.tensorly_error(500, 10**power), **search).x
+
+
+def row(name: str, hidden: str, draw: Draw) -> list[Any]:
+    tasks = [Masked.drawn(draw, seed) for seed in range(5)]
+    settings = (100, 0), (500, 0), (500, tasks[0].best_ridge())
+    fits = [ng.cp.decompose(task.data, 3, mask=task.seen) for task in tasks]
+    errors = [
+        [task.error(fit.to_tensor()), *(task.tensorly_error(*each) for each in settings)]
+        for task, fit in zip(tasks, fits, strict=True)
+    ]
+    _, data, seen = tasks[0]
 
     def sweep_time(ridge: float | None) -> float:
         options = {"mask": seen, "ridge": ridge, "method": "als", "tol": 0}
@@ -71,15 +93,8 @@ def row(name: str, hidden: str, draw: Draw) -> list[Any]:
         _, short, long = (best_time(run, 0.05) for run in runs)
         return long - short
 
-    medians = np.median(errors, axis=0)
-    return [
-        name,
-        hidden,
-        *medians[:3],
-        min(medians[3:]),
-        successes,
-        sweep_time(None) / sweep_time(0),
-    ]
+    successes = sum(int(fit.success) for fit in fits)
+    return [name, hidden, *np.median(errors, axis=0), successes, sweep_time(None) / sweep_time(0)]
 
 
 def main(quick: bool, plots: bool) -> None:
