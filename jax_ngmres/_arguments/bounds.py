@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import keystr
 
-from jax_ngmres._arguments.data import as_array
+from jax_ngmres._arguments.data import as_array, is_series
 from jax_ngmres._trees.leaves import PyTree, is_array, is_free, is_traced
 
 
@@ -29,7 +29,7 @@ def by_label(bounds: Any, params: PyTree) -> Any:
     def ordered(bound: Any, like: Any, none: float) -> Any:
         if isinstance(bound, dict) and isinstance(like, dict):
             return {key: ordered(value, like.get(key), none) for key, value in bound.items()}
-        if not (_is_series(bound) and _is_series(like)) or bound.index.equals(like.index):
+        if not (is_series(bound) and is_series(like)) or bound.index.equals(like.index):
             return bound
         if bound.index.dtype.kind != like.index.dtype.kind:  # one has only positions
             return bound
@@ -57,7 +57,7 @@ def leaf_bounds(bounds: Any, params: PyTree) -> tuple[list[Any], list[Any]] | No
 def _spread(side: str, bound: Any, params: PyTree, path: tuple[Any, ...] = ()) -> list[Any]:
     """A bound for each leaf of `params`, from a tree that is a prefix of it."""
     count = len(jax.tree.leaves(params))
-    if type(params) is dict and (type(bound) is dict or _is_series(bound)):
+    if type(params) is dict and (type(bound) is dict or is_series(bound)):
         _require_known(list(bound.keys()), list(params))
         bound = {key: bound.get(key) for key in params}
     if bound is None or count == 0 or _is_leaf(bound) or _is_leaf(params):
@@ -132,10 +132,6 @@ def _known(bound: Any) -> np.ndarray | None:
 def _broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
     trailing = zip(reversed(shape), reversed(to), strict=False)
     return len(shape) <= len(to) and all(size in (1, wanted) for size, wanted in trailing)
-
-
-def _is_series(node: Any) -> bool:
-    return hasattr(node, "reindex") and hasattr(node, "index") and np.ndim(node) == 1
 
 
 def _require_known(labels: list[Any], known: list[Any]) -> None:

@@ -64,6 +64,10 @@ def is_table(leaf: Any) -> bool:
     return holds_numbers and not is_array(leaf) and not isinstance(leaf, type)
 
 
+def is_series(node: Any) -> bool:
+    return hasattr(node, "reindex") and hasattr(node, "index") and np.ndim(node) == 1
+
+
 def is_nested_list(node: Any, is_entry: Callable[[Any], bool]) -> bool:
     """Whether `node` is lists of lists that `np.array` could take."""
 

@@ -24,7 +24,7 @@ from jax_ngmres._solve.result import Result
 from jax_ngmres._trees.vector import Vector
 from jax_ngmres._uncertainty import spread
 from jax_ngmres._uncertainty.noise import Noise
-from jax_ngmres._uncertainty.spread import Place, Spread
+from jax_ngmres._uncertainty.spread import Estimate, Spread
 
 _HEIGHTS, _WIDTHS = (256, 4096), (10, 30)  # beyond them, sizes double
 
@@ -133,5 +133,5 @@ def _second(line: tuple[Vector, Vector], _: Array, handle: host.Handle, height: 
 def _spread(
     x: Array, rows: Array, columns: Array, count: Array, eps: Array, noise: Noise
 ) -> Spread:
-    place = Place((x,), (x,), Box((x - jnp.inf,), (x + jnp.inf,)))
-    return spread.of_residuals(place, (rows,), (columns,), count, eps, noise)
+    estimate = Estimate((x,), (x,), Box((x - jnp.inf,), (x + jnp.inf,)))
+    return spread.of_residuals(estimate, (rows,), (columns,), count, eps, noise)

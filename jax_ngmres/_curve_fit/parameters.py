@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_ngmres._arguments.data import is_series
 from jax_ngmres._trees.leaves import is_traced
 
 _POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
@@ -77,8 +78,8 @@ def _signature(f: Callable[..., Any]) -> dict[str, Any]:
 
 def _by_label(value: Any) -> Any:
     """A pandas Series that is labelled by names is a dict."""
-    is_series = hasattr(value, "to_dict") and np.ndim(value) == 1
-    return value.to_dict() if is_series and all(isinstance(k, str) for k in value.index) else value
+    has_names = is_series(value) and all(isinstance(label, str) for label in value.index)
+    return value.to_dict() if has_names else value
 
 
 def _names(defaults: dict[str, Any], p0: Any) -> tuple[str, ...]:

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._gauss_newton import rows as algebra
-from jax_ngmres._gauss_newton.dense import DenseJacobian
+from jax_ngmres._gauss_newton.dense import DenseJacobian, factored
+from jax_ngmres._gauss_newton.jacobian import Subproblem
 from jax_ngmres._gauss_newton.residuals import NO_SUCH_MODE, Function, Residuals, start_of
 from jax_ngmres._gauss_newton.rows import Columns, Rows
+from jax_ngmres._gauss_newton.source import Posing
 from jax_ngmres._problem.box import Box
 from jax_ngmres._runtime.closure import Closed, close
 from jax_ngmres._runtime.loops import once_if
@@ -46,6 +48,10 @@ class DenseSource(NamedTuple):
     def kind(self) -> str:
         return "dense"
 
+    @property
+    def flows(self) -> bool:
+        return False
+
     def jacobian(
         self, residuals: Residuals, x: Vector, rows: Rows, box: Box | None
     ) -> DenseJacobian:
@@ -58,6 +64,9 @@ class DenseSource(NamedTuple):
         columns = self.columns(x)
         has_nan = vec.any_of(vec.each(jnp.isnan, columns))
         return DenseJacobian(once_if(has_nan, patched, columns))
+
+    def subproblem(self, posing: Posing) -> Subproblem:
+        return factored(posing)
 
     def gradient(self, x: Vector, pulls: Rows) -> Vector:
         return (algebra.transposed_times(self.columns(x), pulls),)

@@ -1,14 +1,18 @@
 """What is zero at the answer of a fit or of a system, so that it can be differentiated."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jax_ngmres._gauss_newton.jacobian import Jacobian, Subproblem
 from jax_ngmres._gauss_newton.products import Fixed, ProductSource
 from jax_ngmres._gauss_newton.residuals import Residuals
 from jax_ngmres._gauss_newton.robust import Cost
+from jax_ngmres._gauss_newton.rows import Rows
 from jax_ngmres._gauss_newton.state import Local, Solver
 from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime.transforms import without_derivatives
@@ -32,7 +36,7 @@ def condition_of(solver: Solver, run: Run) -> Condition:
         return Condition(_preconditioned, inputs, Matrix.GENERAL, None, active, is_met)
     if solver.seeks_root:
         captured = residuals, local._replace(evidence=None)
-        return Condition(_newton_step, captured, Matrix.IDENTITY, units, active, is_met)
+        return Condition(_factored, captured, Matrix.IDENTITY, units, active, is_met)
     return Condition(_gradient, (residuals, source, solver.cost), Matrix.HESSIAN, units)
 
 
@@ -44,9 +48,8 @@ def _preconditioned(x: Vector, captured: tuple[ProductSource, Cost, Any]) -> Poi
     if not source.is_square:
         point = _gradient(x, (source.residuals, source, cost))
         return point._replace(grad=subproblem.preconditioned(jacobian, point.grad))
-    rows, aux = source.residuals.at(x)
-    step = vec.scale(-1, subproblem.step_for(jacobian, vec.multiply(jacobian.weights, rows), False))
-    return Point(x, cost.total(rows), step, vec.largest(step), aux)
+    weighted = functools.partial(vec.multiply, jacobian.weights)
+    return _newton_point(x, source.residuals, weighted, jacobian, subproblem)
 
 
 def _gradient(x: Vector, captured: tuple[Residuals, Any, Cost]) -> Point:
@@ -56,9 +59,22 @@ def _gradient(x: Vector, captured: tuple[Residuals, Any, Cost]) -> Point:
     return Point(x, cost.total(rows), grad, vec.largest(grad), aux)
 
 
-def _newton_step(x: Vector, captured: tuple[Residuals, Local]) -> Point:
-    """J⁻¹F, by the factors that the solve has left."""
-    (rows, aux), local = captured[0].at(x), jax.lax.stop_gradient(captured[1])
-    model = local.model
-    step = vec.scale(-1, local.subproblem.step_for(model.jacobian, model.weighted(rows), False))
+def _factored(x: Vector, captured: tuple[Residuals, Local]) -> Point:
+    """For a dense system."""
+    local = jax.lax.stop_gradient(captured[1])
+    return _newton_point(
+        x, captured[0], local.model.weighted, local.model.jacobian, local.subproblem
+    )
+
+
+def _newton_point(
+    x: Vector,
+    residuals: Residuals,
+    weighted: Callable[[Rows], Rows],
+    jacobian: Jacobian,
+    subproblem: Subproblem,
+) -> Point:
+    """J⁻¹F, by the factors or the preconditioner that the solve has left."""
+    rows, aux = residuals.at(x)
+    step = vec.scale(-1, subproblem.step_for(jacobian, weighted(rows), False))
     return Point(x, Cost().total(rows), step, vec.largest(step), aux)

@@ -12,9 +12,10 @@ from jax import Array
 
 from jax_ngmres._gauss_newton import blocks
 from jax_ngmres._gauss_newton import rows as algebra
-from jax_ngmres._gauss_newton.jacobian import Hint, NullSpace, Posing
+from jax_ngmres._gauss_newton.jacobian import Hint, NullSpace
 from jax_ngmres._gauss_newton.preconditioning import Factoring, transposable
 from jax_ngmres._gauss_newton.rows import Rows
+from jax_ngmres._gauss_newton.source import Posing
 from jax_ngmres._runtime.loops import rare_loop
 from jax_ngmres._solve.krylov import MOST_PRODUCTS, Goal, conjugate_gradients
 from jax_ngmres._trees import vector as vec
@@ -45,38 +46,34 @@ class Damped(NamedTuple):
     null: NullSpace
 
     @classmethod
-    def posed(cls, jacobian: Any, posing: Posing) -> "Damped":
+    def posed(cls, posing: Posing) -> "Damped":
         """Not yet solved."""
-        source, hint, no = jacobian.source, posing.hint, jnp.bool_(False)
+        jacobian: Any = posing.model.jacobian
+        model, source, hint, no = posing.model, jacobian.source, posing.hint, jnp.bool_(False)
         assert hint is not None
         per_scaling = vec.each(lambda f, d: f * vec.inverse_or_zero(d), posing.free, posing.scaling)
-        target = vec.each(lambda s, g: -s * g, per_scaling, posing.grad)
-        (square,), count = algebra.squares(posing.residual), algebra.count(posing.residual)
+        target = vec.each(lambda s, g: -s * g, per_scaling, model.grad)
+        (square,), count = algebra.squares(model.residual), algebra.count(model.residual)
         least = jnp.asarray(max(_LEAST_DAMPING, (100 * posing.eps) ** 2), square.dtype)
         damping = jnp.where(hint.damping > 0, hint.damping, _FIRST_DAMPING)
         damping = jnp.where(posing.is_careful, least, jnp.maximum(damping, least))
         estimate = None
         if source.preconditioner is None and (source.factor is None or source.first_budget):
             transposed = functools.partial(_transposed_times, jacobian, per_scaling)
-            estimate = blocks.estimated(transposed, posing.residual, source.layout)
+            estimate = blocks.estimated(transposed, model.residual, source.layout)
         factoring = Factoring.blank(jacobian, target, hint.uses_factor)
         tolerance, zeros = jnp.sqrt(least * square / count) / 10, vec.zeros_like(target)
         null = NullSpace(jnp.int32(min(count, vec.size(target), 2**31 - 1)), no, zeros, square, no)
-        given = per_scaling, target, estimate, factoring, damping, least, tolerance, posing.size
+        given = per_scaling, target, estimate, factoring, damping, least, tolerance, model.size
         return cls(*given, posing.is_careful, zeros, no, zeros, square, null)
 
     @classmethod
-    def of(cls, jacobian: Any, posing: Posing) -> "Damped":
-        blank = cls.posed(jacobian, posing)
-        target, least, tolerance, null = (
-            blank.target,
-            blank.least_damping,
-            blank.tolerance,
-            blank.null,
-        )
-        self, left = blank._searched(jacobian, jnp.inf + least, jnp.bool_(True))
+    def of(cls, posing: Posing) -> "Damped":
+        blank = cls.posed(posing)
+        target, least, null = blank.target, blank.least_damping, blank.null
+        self, left = blank._searched(posing.model.jacobian, jnp.inf + least, jnp.bool_(True))
 
-        enough = jnp.maximum(tolerance, posing.eps**0.75 * vec.norm(target))
+        enough = jnp.maximum(blank.tolerance, posing.eps**0.75 * vec.norm(target))
         is_known, length = self.is_whole & (left <= enough), vec.norm(self.u)
         # A direction whose singular value is below √λ shows only in the length of the step.
         hidden = (least * length / jnp.maximum(30 * posing.eps, least**0.75)) ** 2

@@ -4,9 +4,7 @@ from typing import Any, NamedTuple, Protocol, Self
 
 from jax import Array
 
-from jax_ngmres._gauss_newton.residuals import Residuals
 from jax_ngmres._gauss_newton.rows import Rows
-from jax_ngmres._problem.box import Box
 from jax_ngmres._trees.vector import Vector
 
 
@@ -26,22 +24,6 @@ class Hint(NamedTuple):
     damping: Array
     uses_factor: Array
     last_norm: Array  # of F
-
-
-class Posing(NamedTuple):
-    """What a subproblem is made from, besides J. Most of it is as in `LinearModel`."""
-
-    residual: Rows
-    rounding: Rows
-    size: Array
-    grad: Vector
-    column_norms: Vector
-    scaling: Vector
-    free: Vector
-    eps: float
-    is_careful: Array  # a verdict may rest on it, so it must not save work by guessing
-    is_needed: Array  # false at a point that is plainly a root
-    hint: Hint | None
 
 
 class Subproblem(Protocol):
@@ -96,23 +78,3 @@ class Jacobian(Protocol):
 
     def weighted(self, weights: Rows, size: Array) -> Self:
         """With each row multiplied by its weight, and divided by `size`."""
-
-    def subproblem(self, posing: Posing) -> Subproblem: ...
-
-
-class Source(Protocol):
-    """The traced programs from which a Jacobian is made."""
-
-    @property
-    def accuracy(self) -> Any:
-        """Of J, if that is worse than rounding; or None."""
-
-    @property
-    def kind(self) -> str:
-        """As the `jacobian` argument names it."""
-
-    def jacobian(self, residuals: Residuals, x: Vector, rows: Rows, box: Box | None) -> Jacobian:
-        """At `x`, where the residuals are `rows`."""
-
-    def gradient(self, x: Vector, pulls: Rows) -> Vector:
-        """Jᵀ times `pulls`, in a form that can be differentiated."""

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._gauss_newton.evidence import Place, is_plainly_zero, measured
-from jax_ngmres._gauss_newton.jacobian import Hint, Jacobian, Posing
+from jax_ngmres._gauss_newton.jacobian import Hint, Jacobian
 from jax_ngmres._gauss_newton.linear_model import LinearModel
 from jax_ngmres._gauss_newton.rows import Rows
+from jax_ngmres._gauss_newton.source import Posing
 from jax_ngmres._gauss_newton.state import Local, Memory, Solver
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
@@ -72,19 +73,10 @@ def linearised(
         is_needed = ~is_plainly_zero(x, model, occasion.first_value, solver.eps)
     else:
         is_needed = point.error > solver.tol
-    given = (
-        model.residual,
-        model.rounding,
-        model.size,
-        model.grad,
-        model.column_norms,
-        scaling,
-        free,
-    )
     accuracy = solver.source.accuracy
     eps = solver.eps if accuracy is None else solver.eps + accuracy
-    posing = Posing(*given, eps, occasion.has_restarted, is_needed, occasion.hint)
-    subproblem = model.jacobian.subproblem(posing)
+    posing = Posing(model, scaling, free, eps, occasion.has_restarted, is_needed, occasion.hint)
+    subproblem = solver.source.subproblem(posing)
     null = subproblem.null_space(x)
     memory = memory._replace(rank=jnp.maximum(memory.rank, null.rank))
     place = Place(x, free, memory.reach, memory.rank, occasion.first_value, occasion.restarts)
@@ -97,7 +89,7 @@ def linearised(
 def _balancing(solver: Solver, x: Vector, rows: Rows, jacobian: Jacobian) -> Rows:
     """Weights for the equations. One in small units would be lost in the rounding of the others."""
     # A field often starts near 0 and not at it, and that says nothing of its size.
-    is_unknown = vec.each(lambda x: abs(x) < 1 if solver.flows else x == 0, x)
+    is_unknown = vec.each(lambda x: abs(x) < 1 if solver.source.flows else x == 0, x)
     terms = jacobian.absolute_times(vec.each(lambda u, x: jnp.where(u, 1, abs(x)), is_unknown, x))
     sizes = vec.add(vec.each(jnp.abs, rows), terms)
     least = vec.largest(sizes) / _MOST_SPREAD

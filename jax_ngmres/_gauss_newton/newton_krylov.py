@@ -12,10 +12,11 @@ from jax import Array
 
 from jax_ngmres._gauss_newton import rows as algebra
 from jax_ngmres._gauss_newton.gmres import gmres
-from jax_ngmres._gauss_newton.jacobian import Hint, NullSpace, Posing
+from jax_ngmres._gauss_newton.jacobian import Hint, NullSpace
 from jax_ngmres._gauss_newton.preconditioning import Factoring, transposable
 from jax_ngmres._gauss_newton.rows import Rows
 from jax_ngmres._gauss_newton.sampling import mean_over_signs
+from jax_ngmres._gauss_newton.source import Posing
 from jax_ngmres._runtime.loops import once_if, rare_loop
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
@@ -36,16 +37,17 @@ class NewtonKrylov(NamedTuple):
     share: Array  # of `newton`, for the latest radius
 
     @classmethod
-    def of(cls, jacobian: Any, posing: Posing) -> "NewtonKrylov":
-        source, hint = jacobian.source, posing.hint
+    def of(cls, posing: Posing) -> "NewtonKrylov":
+        jacobian: Any = posing.model.jacobian
+        model, source, hint = posing.model, jacobian.source, posing.hint
         assert hint is not None
-        square, rounding = algebra.squares(posing.residual, posing.rounding)
-        norm, zeros = jnp.sqrt(square) * posing.size, vec.zeros_like(jacobian.x)
+        square, rounding = algebra.squares(model.residual, model.rounding)
+        norm, zeros = jnp.sqrt(square) * model.size, vec.zeros_like(jacobian.x)
         # Eisenstat and Walker's second choice (1996), but no tighter than rounding makes useful.
         accuracy = jnp.fmin(0.9 * (norm / hint.last_norm) ** 2, _LOOSEST)
         accuracy = jnp.fmax(accuracy, jnp.fmin(jnp.sqrt(rounding / square) / 10, _NEAR_ROUNDING))
         accuracy = jnp.fmax(accuracy, posing.eps**0.5)
-        target = vec.scale(-1, algebra.as_unknowns(posing.residual, zeros))
+        target = vec.scale(-1, algebra.as_unknowns(model.residual, zeros))
         diagonal = once_if(hint.damping > 0, lambda _: _diagonal(jacobian), zeros)
         shift, scaling = vec.scale(hint.damping, diagonal), posing.scaling
         scaling = vec.each(lambda d: jnp.where(d > 0, d, 1), scaling)

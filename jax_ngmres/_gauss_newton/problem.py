@@ -70,8 +70,7 @@ def solve(
     layout = Layout.of(params, packed=True) if isinstance(source, DenseSource) else source.layout
     x, eps = as_vector(params, layout.packed), max(layout.eps, residuals.eps)
     box = bounds and Box.of(replicated(bounds) if layout.packed else bounds, layout, x)
-    flows = isinstance(source, ProductSource) and source.is_square
-    solver = Solver(residuals, source, cost, subject == "root", tol, eps, flows)
+    solver = Solver(residuals, source, cost, subject == "root", tol, eps)
     fixed, x, stored, fixed_box = without_derivatives((solver, x, stored, box))
     objective = Objective(layout, solver.eps, Scales.blank(), params, box=fixed_box)
     return pipeline.result(

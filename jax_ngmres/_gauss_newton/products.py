@@ -11,11 +11,12 @@ from jax import Array
 from jax_ngmres._gauss_newton import rows as algebra
 from jax_ngmres._gauss_newton.damped import Damped
 from jax_ngmres._gauss_newton.factors import DenseFactor, Entries, SparseFactor
-from jax_ngmres._gauss_newton.jacobian import Posing, Subproblem
+from jax_ngmres._gauss_newton.jacobian import Subproblem
 from jax_ngmres._gauss_newton.newton_krylov import NewtonKrylov
 from jax_ngmres._gauss_newton.residuals import Function, Residuals, start_of, with_direction
 from jax_ngmres._gauss_newton.rows import Rows
 from jax_ngmres._gauss_newton.sampling import mean_over_signs
+from jax_ngmres._gauss_newton.source import Posing
 from jax_ngmres._problem.box import Box
 from jax_ngmres._runtime.closure import Closed, close
 from jax_ngmres._runtime.loops import once_if
@@ -52,6 +53,10 @@ class ProductSource(NamedTuple):
         return "sparse" if isinstance(self.factor, SparseFactor) else "matrix_free"
 
     @property
+    def flows(self) -> bool:
+        return self.is_square
+
+    @property
     def has_forward_mode(self) -> bool:
         return self.forward is not None
 
@@ -74,6 +79,9 @@ class ProductSource(NamedTuple):
             entries = self.factor.entries(lambda v: algebra.flat(self.times(x, (v,))), x[0])
         ones = vec.each(lambda part: jnp.ones((), part.real.dtype), rows)
         return ProductJacobian(x, rows, ones, entries, Fixed(self))
+
+    def subproblem(self, posing: Posing) -> Subproblem:
+        return (NewtonKrylov if self.is_square else Damped).of(posing)
 
 
 class Fixed:
@@ -135,9 +143,6 @@ class ProductJacobian:
 
     def weighted(self, weights: Rows, size: Array) -> "ProductJacobian":
         return dataclasses.replace(self, weights=tuple(part / size for part in weights))
-
-    def subproblem(self, posing: Posing) -> Subproblem:
-        return (NewtonKrylov if self.source.is_square else Damped).of(self, posing)
 
     @property
     def values(self) -> Array:

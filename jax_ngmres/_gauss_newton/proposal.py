@@ -57,7 +57,7 @@ def propose(
         if not solver.seeks_root:
             far = _shortened(whole.newton, x, memory.reach)
             direction = vec.select(phase == Phase.FAR, far, direction)
-    if solver.flows:
+    if solver.source.flows:
         direction = vec.scale(phase != Phase.FLOW, direction)
     curvature = solver.residuals.curvature(objective.just_inside(x), direction)
     move, length, is_hopeless = _accelerated(step, local, subproblem, curvature)

@@ -60,7 +60,7 @@ def _blank(solver: Solver, linearise: Linearise, x: Vector) -> tuple[State, Memo
     occasion = Occasion(no, no, no, no, no, zero, None if kind == "dense" else Hint(zero, no, zero))
     local = zeros_for(linearise, (x, rows, aux), memory, weights, occasion)[1]
     point = Point(x, zero + jnp.inf, zeros, zero, aux)
-    best, flow = (point, Flow.none(zero)) if solver.flows else (None, None)
+    best, flow = (point, Flow.none(zero)) if solver.source.flows else (None, None)
     memo = Memo(jnp.int32(Phase.START), local, Patience.fresh(zero), flow)
     return State(point, best, memory, Records.at(point)), memo
 

@@ -7,11 +7,12 @@ from jax import Array
 from jax_ngmres._gauss_newton.decisions import Patience
 from jax_ngmres._gauss_newton.evidence import Evidence
 from jax_ngmres._gauss_newton.flow import Flow
-from jax_ngmres._gauss_newton.jacobian import Source, Subproblem
+from jax_ngmres._gauss_newton.jacobian import Subproblem
 from jax_ngmres._gauss_newton.linear_model import LinearModel
 from jax_ngmres._gauss_newton.recombination import Past
 from jax_ngmres._gauss_newton.residuals import Residuals
 from jax_ngmres._gauss_newton.robust import Cost
+from jax_ngmres._gauss_newton.source import Source
 from jax_ngmres._trees.vector import Vector
 
 
@@ -22,7 +23,6 @@ class Solver(NamedTuple):
     seeks_root: bool
     tol: Array | None
     eps: float
-    flows: bool  # it takes Newton-Krylov steps, and so may need a flow
 
 
 class Memory(NamedTuple):

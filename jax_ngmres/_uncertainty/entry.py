@@ -25,7 +25,7 @@ from jax_ngmres._uncertainty import functions, spread
 from jax_ngmres._uncertainty.large import Large, LargeUncertainty
 from jax_ngmres._uncertainty.noise import Noise
 from jax_ngmres._uncertainty.report import Uncertainty
-from jax_ngmres._uncertainty.spread import Place
+from jax_ngmres._uncertainty.spread import Estimate
 
 
 def uncertainty(
@@ -121,19 +121,19 @@ def uncertainty(
 
 def _formed(function: Any, params: PyTree, bounds: Bounds | None, noise: Noise) -> Uncertainty:
     layout = Layout.of(params, packed=True)
-    place = Place.of(params, bounds, layout)
+    estimate = Estimate.of(params, bounds, layout)
     if isinstance(function, Closed):
 
         def products(x: Array, basis: Array) -> tuple[Array, Array]:
-            inside = place.box.drawn_in((x,), (jnp.bool_(True),), layout) if bounds else (x,)
+            inside = estimate.box.drawn_in((x,), (jnp.bool_(True),), layout) if bounds else (x,)
             return function((inside[0], basis))
 
-        found = spread.of_likelihood(place, products, layout.eps)
+        found = spread.of_likelihood(estimate, products, layout.eps)
     else:
         residuals, source = function
-        (rows, count), eps = residuals.at(place.x), max(layout.eps, residuals.eps)
-        columns = source.jacobian(residuals, place.inside, rows, bounds and place.box).columns
-        found = spread.of_residuals(place, rows, columns, count, eps, noise)
+        (rows, count), eps = residuals.at(estimate.x), max(layout.eps, residuals.eps)
+        columns = source.jacobian(residuals, estimate.inside, rows, bounds and estimate.box).columns
+        found = spread.of_residuals(estimate, rows, columns, count, eps, noise)
     stderr, correlation, covariance = found.errors()
     errors = layout.unpack((stderr,)), covariance, correlation
     return Uncertainty(params, *errors, found.is_held, found.dof, found)

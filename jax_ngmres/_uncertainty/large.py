@@ -11,10 +11,11 @@ from jax import Array, lax
 from jax_ngmres._arguments import checks as check
 from jax_ngmres._gauss_newton import rows as algebra
 from jax_ngmres._gauss_newton.damped import Damped
-from jax_ngmres._gauss_newton.jacobian import Hint, Posing
+from jax_ngmres._gauss_newton.jacobian import Hint
 from jax_ngmres._gauss_newton.linear_model import LinearModel
 from jax_ngmres._gauss_newton.products import ProductSource
 from jax_ngmres._gauss_newton.residuals import as_vector
+from jax_ngmres._gauss_newton.source import Posing
 from jax_ngmres._problem.box import Bounds
 from jax_ngmres._runtime.closure import Closed, close
 from jax_ngmres._runtime.host import Server
@@ -28,7 +29,7 @@ from jax_ngmres._uncertainty import derived
 from jax_ngmres._uncertainty.derived import Derived
 from jax_ngmres._uncertainty.noise import Noise
 from jax_ngmres._uncertainty.report import MOST_ROWS, table
-from jax_ngmres._uncertainty.spread import Place
+from jax_ngmres._uncertainty.spread import Estimate
 
 _NULL_SHARE = 0.1  # of a variance: more is owed to the damping only along a null direction
 
@@ -49,7 +50,7 @@ class Large(NamedTuple):
 class _Inverse(NamedTuple):
     # For a gradient g: the covariance times g, and the standard error.
     of: Callable[[Vector], tuple[Vector, Array]]
-    place: Place
+    estimate: Estimate
     is_held: Vector
     dof: Array | None
 
@@ -105,17 +106,19 @@ class LargeUncertainty:
 
 def _summary(problem: Large) -> tuple[Array, Array, Array | None]:
     inverse = _inverse(problem)
-    return algebra.flat(inverse.is_held), algebra.flat(inverse.place.is_fixed), inverse.dof
+    return algebra.flat(inverse.is_held), algebra.flat(inverse.estimate.is_fixed), inverse.dof
 
 
 def _errors(problem: Large, gradient: Closed, count: int) -> Array:
     inverse = _inverse(problem)
-    return lax.map(lambda i: inverse.of(gradient((inverse.place.inside, i)))[1], jnp.arange(count))
+    return lax.map(
+        lambda i: inverse.of(gradient((inverse.estimate.inside, i)))[1], jnp.arange(count)
+    )
 
 
 def _entry_errors(problem: Large, count: int) -> Array:
     inverse = _inverse(problem)
-    errors = lax.map(lambda i: inverse.of(_unit(inverse.place.x, i))[1], jnp.arange(count))
+    errors = lax.map(lambda i: inverse.of(_unit(inverse.estimate.x, i))[1], jnp.arange(count))
     return jnp.where(_has_no_error(inverse)[:count], jnp.nan, errors)
 
 
@@ -123,7 +126,7 @@ def _covariance(problem: Large) -> Array:
     inverse = _inverse(problem)
 
     def row(index: Array) -> tuple[Array, Array]:
-        found, error = inverse.of(_unit(inverse.place.x, index))
+        found, error = inverse.of(_unit(inverse.estimate.x, index))
         return algebra.flat(found), error
 
     matrix, errors = lax.map(row, jnp.arange(problem.layout.size))
@@ -134,7 +137,7 @@ def _covariance(problem: Large) -> Array:
 
 
 def _has_no_error(inverse: _Inverse) -> Array:
-    return algebra.flat(inverse.is_held) & ~algebra.flat(inverse.place.is_fixed)
+    return algebra.flat(inverse.is_held) & ~algebra.flat(inverse.estimate.is_fixed)
 
 
 def _unit(like: Vector, index: Array) -> Vector:
@@ -154,39 +157,26 @@ def _gradient(at: tuple[Vector, Array], function: Any, params: PyTree, packed: b
 
 
 def _inverse(problem: Large) -> _Inverse:
-    place = Place.of(problem.params, problem.bounds, problem.layout)
+    estimate = Estimate.of(problem.params, problem.bounds, problem.layout)
     if isinstance(problem.function, ProductSource):
-        return _of_residuals(problem.function, place, problem.noise)
-    return _of_likelihood(problem.function, place)
+        return _of_residuals(problem.function, estimate, problem.noise)
+    return _of_likelihood(problem.function, estimate)
 
 
-def _of_residuals(source: ProductSource, place: Place, noise: Noise) -> _Inverse:
-    rows, count = source.residuals.at(place.x)
-    eps, plain = (
-        max(source.layout.eps, source.residuals.eps),
-        source.jacobian(source.residuals, place.inside, rows, None),
-    )
-    model = LinearModel.of(place.x, rows, plain, noise.weights(rows), eps)
+def _of_residuals(source: ProductSource, estimate: Estimate, noise: Noise) -> _Inverse:
+    rows, count = source.residuals.at(estimate.x)
+    eps = max(source.layout.eps, source.residuals.eps)
+    plain = source.jacobian(source.residuals, estimate.inside, rows, None)
+    model = LinearModel.of(estimate.x, rows, plain, noise.weights(rows), eps)
     per_norm = vec.each(lambda n: vec.inverse_or_zero(n * model.size), model.column_norms)
     pull = plain.transposed_times(noise.pulls(rows))
-    is_held = place.holds(vec.each(lambda g, per_norm: -g * per_norm * per_norm, pull, per_norm))
+    is_held = estimate.holds(vec.each(lambda g, per_norm: -g * per_norm * per_norm, pull, per_norm))
     is_idle = vec.each(lambda held, norm: ~held & (norm == 0), is_held, model.column_norms)
     free = vec.each(lambda held, idle: ~held & ~idle, is_held, is_idle)
     dof = count - vec.total(jnp.sum(part, dtype=count.dtype) for part in free)
-    scale, yes, norms = noise.scale(rows, count, dof), jnp.bool_(True), model.column_norms
-    given = (
-        model.residual,
-        model.rounding,
-        model.size,
-        model.grad,
-        norms,
-        norms,
-        free,
-        eps,
-        yes,
-        yes,
-    )
-    blank = Damped.posed(model.jacobian, Posing(*given, Hint(0 * scale, yes, 0 * scale)))
+    scale, yes = noise.scale(rows, count, dof), jnp.bool_(True)
+    hint = Hint(0 * scale, yes, 0 * scale)
+    blank = Damped.posed(Posing(model, model.column_norms, free, eps, yes, yes, hint))
 
     def inverse(grad: Vector) -> tuple[Vector, Array, Array]:
         """(JᵀJ)⁻¹g and √gᵀ(JᵀJ)⁻¹g; and a factor of 1, or infinite or NaN if they are no good."""
@@ -211,16 +201,16 @@ def _of_residuals(source: ProductSource, place: Place, noise: Noise) -> _Inverse
             found = vec.scale(1 / (1 + jnp.iscomplexobj(rows[0])), inverse(meat)[0])
         return vec.scale(scale**2, found), jnp.where(spoilt == 1, scale * error, spoilt)
 
-    return _Inverse(of, place, is_held, dof)
+    return _Inverse(of, estimate, is_held, dof)
 
 
-def _of_likelihood(products: Closed, place: Place) -> _Inverse:
+def _of_likelihood(products: Closed, estimate: Estimate) -> _Inverse:
     def hessian(v: Vector) -> Vector:
-        return (products((place.inside[0], v[0][:, None]))[1][:, 0],)
+        return (products((estimate.inside[0], v[0][:, None]))[1][:, 0],)
 
-    grad, eps = products((place.inside[0], place.x[0][:, None]))[0], vec.eps(place.x)
-    units, _ = by_curvature(hessian, vec.each(jnp.ones_like, place.x))
-    is_held = place.holds((-grad * units[0] ** 2,))
+    grad, eps = products((estimate.inside[0], estimate.x[0][:, None]))[0], vec.eps(estimate.x)
+    units, _ = by_curvature(hessian, vec.each(jnp.ones_like, estimate.x))
+    is_held = estimate.holds((-grad * units[0] ** 2,))
     units = vec.without(is_held, units)
     goal = Goal(jnp.asarray(eps**0.6), jnp.asarray(eps), jnp.int32(MOST_PRODUCTS))
 
@@ -234,4 +224,4 @@ def _of_likelihood(products: Closed, place: Place) -> _Inverse:
         error = jnp.where(is_known, size * jnp.sqrt(end.fall), jnp.inf)
         return vec.multiply(units, vec.scale(size, end.x)), error + 0 * jnp.sum(units[0])
 
-    return _Inverse(of, place, is_held, None)
+    return _Inverse(of, estimate, is_held, None)

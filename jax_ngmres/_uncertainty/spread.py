@@ -25,7 +25,7 @@ _RANK_ULPS = 16  # at this singular value, rounding in J makes a standard error 
 _NULL_SHARE = 0.3  # of a standard error; rounding gives an entry less of a null direction
 
 
-class Place(NamedTuple):
+class Estimate(NamedTuple):
     """The fitted parameters, and their bounds."""
 
     x: Vector
@@ -33,7 +33,7 @@ class Place(NamedTuple):
     box: Box
 
     @classmethod
-    def of(cls, params: PyTree, bounds: Bounds | None, layout: Layout) -> "Place":
+    def of(cls, params: PyTree, bounds: Bounds | None, layout: Layout) -> "Estimate":
         x = as_vector(params, layout.packed)
         if bounds is None:
             return cls(x, x, Box(*(tuple(p + far for p in x) for far in (-jnp.inf, jnp.inf))))
@@ -108,13 +108,13 @@ class Spread(NamedTuple):
 
 
 def of_residuals(
-    place: Place, rows: Rows, columns: Columns, count: Array, eps: Any, noise: Noise
+    estimate: Estimate, rows: Rows, columns: Columns, count: Array, eps: Any, noise: Noise
 ) -> Spread:
     """s²(JᵀJ)⁻¹, from the SVD of J with columns of length 1. `count` of the rows are data."""
     pulls = noise.pulls(rows)
     triangle = algebra.triangle(algebra.beside(columns, pulls))
     jacobian, per_norm = triangle[:, :-1], inverse_or_zero(algebra.norms(triangle[:, :-1]))
-    (is_held,) = place.holds((-matmul(triangle[:, -1], jacobian * per_norm) * per_norm,))
+    (is_held,) = estimate.holds((-matmul(triangle[:, -1], jacobian * per_norm) * per_norm,))
     if noise.sandwich and noise.cost.robust:
         jacobian = algebra.triangle(vec.multiply(noise.weights(rows), columns))
     _, values, right = svd(jnp.where(is_held, 0, jacobian * per_norm).T)
@@ -129,12 +129,12 @@ def of_residuals(
         sizes = vec.each(lambda pull: abs(pull) / (1 + jnp.iscomplexobj(pull)) ** 0.5, pulls)
         meat = algebra.triangle(vec.multiply(sizes, columns))
         mixing = matmul(meat, jnp.where(values > floor, factor, 0)).T
-    held, scale = (is_held, place.is_fixed[0]), noise.scale(rows, count, dof)
-    return Spread(place.inside[0], factor, values <= floor, *held, scale, mixing, dof)
+    held, scale = (is_held, estimate.is_fixed[0]), noise.scale(rows, count, dof)
+    return Spread(estimate.inside[0], factor, values <= floor, *held, scale, mixing, dof)
 
 
 def of_likelihood(
-    place: Place, products: Callable[[Array, Array], tuple[Array, Array]], eps: float
+    estimate: Estimate, products: Callable[[Array, Array], tuple[Array, Array]], eps: float
 ) -> Spread:
     """H⁻¹. `products(x, W)` gives the gradient and HW.
 
@@ -151,12 +151,12 @@ def of_likelihood(
         values, vectors = jnp.linalg.eigh(_finite(hessian))
         return matmul(basis, vectors) / jnp.sqrt(jnp.maximum(abs(values), floor)), values > floor
 
-    x, limits = place.x[0], (place.box.lower[0], place.box.upper[0])
+    x, limits = estimate.x[0], (estimate.box.lower[0], estimate.box.upper[0])
     # The Hessian is multiplied by two of these, and must not underflow.
     sizes = jnp.where(x == 0, 1, jnp.maximum(abs(x), jnp.finfo(x.dtype).tiny ** 0.25))
     grad, hessian = measured(x, jnp.diag(sizes))
     curvatures = abs(jnp.diag(hessian))
-    (is_held,) = place.holds((-sizes * grad * inverse_or_zero(curvatures),))
+    (is_held,) = estimate.holds((-sizes * grad * inverse_or_zero(curvatures),))
     units = jnp.where(is_held, 0, jnp.where(curvatures > 0, curvatures**-0.5, 1))
     basis, _ = whitened(jnp.diag(units * sizes), units[:, None] * hessian * units, eps)
     basis, is_curved = whitened(basis, measured(x, basis)[1], eps**0.5)
@@ -168,7 +168,12 @@ def of_likelihood(
     is_null = abs(values - 1) > 0.5
     factor = matmul(basis, vectors) + jnp.sum(0 * hessian + 0 * again)
     return Spread(
-        place.inside[0], factor, is_null, is_held, place.is_fixed[0], jnp.ones_like(factor[0, 0])
+        estimate.inside[0],
+        factor,
+        is_null,
+        is_held,
+        estimate.is_fixed[0],
+        jnp.ones_like(factor[0, 0]),
     )
 
 
