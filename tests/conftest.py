@@ -23,6 +23,11 @@ def pytest_configure(config):
         perturbing.install()
 
 
+def pytest_collection_modifyitems(items):
+    """The manual and the docstrings take longest. Run last, they would leave one worker idle."""
+    items.sort(key=lambda item: len(item.path.parts))
+
+
 def pytest_generate_tests(metafunc):
     count = metafunc.config.option.perturb
     if count and not metafunc.definition.get_closest_marker("exact"):

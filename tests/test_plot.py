@@ -28,6 +28,7 @@ def test_plot_draws_each_history_on_the_given_axes():
     np.testing.assert_array_equal(line.get_data(), [range(count), one.history.grad_norm[:count]])
 
 
+@pytest.mark.slow
 def test_plot_says_what_is_missing(monkeypatch):
     with pytest.raises(ValueError, match="history=True"):
         ng.plot(ng.accelerate(jnp.cos, START))

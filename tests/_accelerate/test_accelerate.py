@@ -108,6 +108,7 @@ def affine(x, slope, shift):
     return slope * x + shift
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tol", [None, 1e-6])
 @pytest.mark.exact
 def test_degenerate_maps(dtype, tol):
@@ -187,6 +188,7 @@ def test_a_projection_that_pins_all_but_one_coordinate(dtype):
     np.testing.assert_allclose(result.params, np.clip(target, 0, 1), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_integer_leaves_are_carried_along():
     def step(p):
         return {"x": jnp.cos(p["x"]), "count": p["count"] + 1}

@@ -47,6 +47,7 @@ def halfway(x, target):
     return (x + target) / 2
 
 
+@pytest.mark.slow
 @every_form
 @pytest.mark.exact
 def test_in_args_and_params_on_a_first_call_and_a_later_one(form):
@@ -74,6 +75,7 @@ def test_in_a_decomposition(form):
         assert ng.cp.loss(list(map(change, factors)), data, mask) == 0
 
 
+@pytest.mark.slow
 def test_a_step_may_return_an_array_for_nested_lists():
     result = ng.accelerate(lambda x: (x + DATA) / 2, (0 * DATA).tolist())
     assert isinstance(result.params[0], list)
@@ -155,6 +157,7 @@ def test_an_integer_among_floats_is_never_frozen_in_silence(start):
         ng.minimize(lambda p: sum(jax.tree.leaves(p)) ** 2, start)
 
 
+@pytest.mark.slow
 def test_a_numpy_integer_in_a_list_is_solved_for_and_a_models_is_not():
     result = ng.minimize(lambda x: jnp.sum((x - 0.25) ** 2), [np.int64(0), 0.5], tol=1e-5)
     np.testing.assert_allclose(result.params, [0.25, 0.25], rtol=1e-5)
@@ -177,6 +180,7 @@ def test_data_that_32_bits_would_spoil(data, words):
         traced(data % 1000)
 
 
+@pytest.mark.slow
 def test_bounds_go_by_label_and_may_leave_keys_out():
     start, lower = pd.Series({"a": 5.0, "b": 5.0, "c": 5.0}), pd.Series({"c": 3.0, "a": 1.0})
     result = ng.minimize(lambda x: jnp.sum(x**2), start, bounds=(lower, None))

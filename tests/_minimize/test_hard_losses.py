@@ -62,6 +62,7 @@ def is_paper_sd(method):
     return method == METHODS["sd"]
 
 
+@pytest.mark.slow
 @every_method
 @pytest.mark.parametrize("tol", [None, 1e-3])
 def test_a_start_that_is_not_finite_is_returned_at_once(method, tol, dtype):

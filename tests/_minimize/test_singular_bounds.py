@@ -68,7 +68,8 @@ UNDEFINED = {
 }
 
 
-@pytest.mark.parametrize("case", slow_except(["binomial"], UNDEFINED))
+@pytest.mark.slow
+@pytest.mark.parametrize("case", UNDEFINED.values(), ids=UNDEFINED)
 def test_a_slope_that_is_nan_on_a_bound_is_taken_from_inside(case, dtype):
     loss, start, (lower, upper), answer = case[0], *(np.array(part, dtype) for part in case[1:])
     spy = Spy(loss)

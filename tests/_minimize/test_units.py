@@ -70,6 +70,7 @@ def test_minimize_finds_the_truth_from_every_start_nearby(fit, dtype):
         np.testing.assert_allclose(result.params, fit.truth, rtol=digits(dtype))
 
 
+@pytest.mark.slow
 @every_fit
 def test_ngmres_finds_the_truth(fit, dtype):
     (loss, start), opt = problem(fit, dtype), ng.ngmres()
@@ -143,6 +144,7 @@ def test_rescaling_parameters_and_loss_changes_neither_status_nor_answer(dtype):
             np.testing.assert_allclose(result.params / units, reference.x, rtol=limit)
 
 
+@pytest.mark.slow
 def test_a_networks_weights_share_one_unit():
     """Their sizes vary by chance, so the first step is along the gradient."""
     rng = np.random.default_rng(0)

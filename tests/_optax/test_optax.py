@@ -42,6 +42,7 @@ def test_ngmres_caches_the_value_at_the_applied_update():
         assert any(np.array_equal(x, at) and value == state.value for at, value in spy.take())
 
 
+@pytest.mark.slow
 def test_ngmres_notices_that_a_later_link_made_its_cache_stale():
     opt = optax.chain(ng.ngmres(), optax.scale_by_schedule(optax.linear_schedule(0.3, 0.7, 10)))
     assert loss(scan(cached_stepper(opt, loss), start(), opt.init(start()), 40)[0]) < 1e-6

@@ -183,6 +183,7 @@ def test_flax_linen(kind):
     assert value_fn(trained(kind, TRANSFORMS[kind](), params, loss=value_fn)[0]) < GOOD
 
 
+@pytest.mark.slow
 def test_train_state_trains_or_says_what_to_pass():
     def train(opt):
         def step(state, _):

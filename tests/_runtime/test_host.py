@@ -40,6 +40,7 @@ def with_numpy_loss(note):
 both = pytest.mark.parametrize("solve", [with_callback, with_numpy_loss])
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("x64", [False, True])
 def test_it_runs_on_the_callers_thread_with_its_settings(solve, x64):
@@ -127,6 +128,7 @@ def test_any_callable_is_a_callback_and_a_new_one_compiles_nothing():
     assert not compiled
 
 
+@pytest.mark.slow
 def test_a_callback_sees_every_kind_of_leaf():
     params = {"half": jnp.zeros(2, "bfloat16"), "z": jnp.zeros((), complex), "none": jnp.zeros(0)}
     params |= {"flag": jnp.bool_(True), "count": jnp.arange(3)}
@@ -197,6 +199,7 @@ assert loss(fit.params, A) < loss(start, A) - 10
     subprocess.run([sys.executable, "-c", program], check=True, timeout=300)  # a fault hangs
 
 
+@pytest.mark.slow
 def test_under_a_bare_vmap_an_exception_keeps_its_type():
     def solve(x):
         return ng.minimize(rosenbrock, x, tol=0, callback=lambda _: {}["mine"]).value

@@ -38,6 +38,7 @@ def test_new_data_tolerances_and_budgets_compile_nothing():
     assert len(jax.live_arrays()) <= before
 
 
+@pytest.mark.slow
 def test_new_lambdas_see_new_arrays_and_are_not_kept():
     for value in (1.0, 2.0):
         centre = jnp.full(4, value)
@@ -54,6 +55,7 @@ def test_new_lambdas_see_new_arrays_and_are_not_kept():
     assert reference() is None
 
 
+@pytest.mark.slow
 @pytest.mark.exact  # chex would add up the traces of every run
 def test_inside_jit_the_loss_is_traced_once_under_strict_promotion():
     loss = chex.assert_max_traces(lambda x: rosenbrock(x), n=1)

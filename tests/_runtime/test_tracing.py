@@ -43,6 +43,7 @@ SOLVES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVES)
 @pytest.mark.parametrize("kind", [float, int, np.array, jnp.array])
 def test_a_changed_attribute_gives_the_new_answer_and_compiles_nothing(name, kind):
@@ -57,6 +58,7 @@ def test_a_changed_attribute_gives_the_new_answer_and_compiles_nothing(name, kin
         assert i == 0 or not seen
 
 
+@pytest.mark.slow
 @pytest.mark.exact  # only a first run compiles
 def test_a_closed_over_number_is_data_but_an_exponent_is_compiled_in():
     for i, centre in enumerate((1.5, 2.5, 2.0)):
@@ -69,6 +71,7 @@ def test_a_closed_over_number_is_data_but_an_exponent_is_compiled_in():
     assert seen
 
 
+@pytest.mark.slow
 def test_an_array_changed_in_place_a_partial_and_a_preconditioner():
     model = Model()
     model.target, partial = np.ones(3, np.float32), functools.partial(through_args, model=model)
@@ -116,6 +119,7 @@ def test_functions_that_differ_only_in_a_second_derivative():
     np.testing.assert_allclose([slope(1.0), slope(2.0)], [1, 0.5], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_plain_function_is_traced_again_only_when_jit_would():
     traces = []
 

@@ -26,6 +26,7 @@ def test_maxcor_and_maxls_configure_the_method():
     assert abs(ours.x - solve(maxiter=9).x).max() > 1e-3
 
 
+@pytest.mark.slow
 def test_ftol_stops_when_the_loss_levels_off():
     loose, tight = (solve(lambda x: rosen(x) + 1000, ftol=ftol) for ftol in (1e-2, 0))
     assert loose.success
@@ -34,6 +35,7 @@ def test_ftol_stops_when_the_loss_levels_off():
     np.testing.assert_allclose(tight.x, 1, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "steps"),
     [
@@ -80,6 +82,7 @@ def test_hess_inv_is_the_inverse_hessian_in_any_units():
     np.testing.assert_allclose(result.hess_inv @ (1 / units), expected @ (1 / units), rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_hess_inv_of_an_unfinished_solve_meets_its_last_secant_condition():
     inverse = solve(maxiter=25).hess_inv
     assert len(inverse.sk) == 4  # two for each unknown, so the window has wrapped
@@ -97,6 +100,7 @@ def test_basinhopping():
     np.testing.assert_allclose(result.x, 2, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_statsmodels_fit():
     data = sm.datasets.spector.load()
     model = sm.Logit(data.endog, sm.add_constant(data.exog))

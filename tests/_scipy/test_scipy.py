@@ -55,6 +55,7 @@ def test_tol_and_gtol():
     np.testing.assert_array_equal(tight.jac, rosen_der(tight.x))
 
 
+@pytest.mark.slow
 def test_both_callback_conventions_and_stop_iteration():
     seen = []
     assert solve(callback=seen.append).nit == len(seen)

@@ -48,6 +48,7 @@ PUBLISHED = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("phi", "c1", "c2", "counts"), PUBLISHED)
 def test_published_evaluation_counts(x64, phi, c1, c2, counts):
     search = searcher(phi, c1, c2)
@@ -66,6 +67,7 @@ def test_backs_off_from_trials_that_are_not_finite(dtype):
         np.testing.assert_allclose(search(jnp.asarray(first, dtype)).point.x[0], 0.98, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_recovers_from_a_huge_value_as_from_an_infinite_one(dtype):
     """The first trial is finite, but up to 1e300 times as far from the least value."""
     highest = np.log(np.finfo(dtype).max)
@@ -79,6 +81,7 @@ def test_recovers_from_a_huge_value_as_from_an_infinite_one(dtype):
         np.testing.assert_allclose(search(jnp.asarray(first, dtype)).point.x[0], 1, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_measures_the_noise_and_then_goes_by_the_slopes(x64):
     def phi(a):
         jitter = 1e-7 * jnp.sin(1e13 * jax.lax.stop_gradient(a) - np.pi / 2)  # least at 0
@@ -108,6 +111,7 @@ def test_an_ascent_direction_costs_nothing():
     assert (result.num_evals, result.moved, result.point.x[0]) == (0, False, 0)
 
 
+@pytest.mark.slow
 def test_gives_up_soon_on_a_bracket_that_rounding_blurs():
     """The slope jumps between neighbouring floats, so no step meets the curvature condition."""
 

@@ -30,6 +30,7 @@ SOLVERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVERS)
 def test_it_stops_when_five_steps_have_gained_less(name):
     def solve(loss_tol):

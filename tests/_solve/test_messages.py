@@ -22,6 +22,7 @@ def test_advice_fits_the_dtype_and_the_options(dtype, tol):
     assert "state=result.state" in text
 
 
+@pytest.mark.slow
 def test_a_decomposition_has_no_state_to_resume_from():
     assert "state=" not in messages(ng.cp.decompose(jnp.ones((2, 2, 4)), 1))
 

@@ -34,6 +34,7 @@ def test_history_and_callback_agree_with_an_independent_count(method):
     np.testing.assert_array_equal(history.step_length[steps + 1 :], 0)
 
 
+@pytest.mark.slow
 def test_step_length_is_the_distance_moved_by_steepest_descent():
     seen = []
     options = {"max_steps": 5, "history": True, "callback": lambda p: seen.append(p.params)}
@@ -73,6 +74,7 @@ def test_a_callbacks_exception_reaches_the_caller():
         ng.accelerate(jnp.cos, START, callback=fail)
 
 
+@pytest.mark.slow
 def test_progress_is_throttled_and_compiles_once(capsys):
     options = {"method": ng.methods.SteepestDescent(), "max_steps": 3000, "progress": True}
     result = ng.minimize(rosenbrock, START, **options)

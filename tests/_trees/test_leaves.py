@@ -17,6 +17,7 @@ def distance(tree, target=1.0):
     return sum(jnp.sum((leaf.astype("float32") - target) ** 2) for leaf in leaves)
 
 
+@pytest.mark.slow
 def test_awkward_leaves_come_back_as_they_came():
     params = {
         "python": [0.0, 0.5],
@@ -43,6 +44,7 @@ def test_a_start_typed_in_integers_is_floats(start):
     np.testing.assert_allclose(result.params, [0.25, 0.25], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", ["equinox", "nnx"])
 def test_models_work_as_they_come(library):
     x = jax.random.normal(jax.random.key(0), (20, 3))

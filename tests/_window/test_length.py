@@ -83,6 +83,7 @@ def test_the_newest_entries_fold_into_a_shorter_ring_and_back(head):
     np.testing.assert_array_equal(ring.among_older(short, head, 12), np.where(line < 5, line, 0))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:'C' was deprecated")  # older releases have no other name
 def test_a_plain_minimize_fits_unscaled_wine(x64):
     exact = LogisticRegression(

@@ -52,6 +52,7 @@ def test_coefficients_equal_dense_solve_after_wrap_and_restart(dtype, galerkin):
         assert np.count_nonzero(weights) == len(pairs)
 
 
+@pytest.mark.slow
 def test_repeated_zero_and_non_finite_pairs_do_no_harm(dtype):
     v = np.arange(N, dtype=float)
     window = Window.empty(parts(v), 6)

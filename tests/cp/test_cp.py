@@ -78,6 +78,7 @@ def test_planted_factors_are_recovered_to_rounding_level(dtype, shape, init):
         np.testing.assert_allclose(rebuilt, tensor, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_exact_fit_reaches_eps_not_its_root(dtype):
     for seed in range(3):
         assert decompose(planted(seed=seed)[0], 2).error < 50 * eps(dtype)

@@ -65,6 +65,7 @@ def test_each_step_is_algorithm_1_through_wraps_and_restarts():
     assert 0 < history.restarted.sum() < 30
 
 
+@pytest.mark.slow
 def test_sdls_never_raises_the_loss_and_drives_the_gradient_to_zero():
     for seed in range(5):
         start = jnp.asarray(np.random.default_rng(seed).uniform(-2, 2, 6))
@@ -103,6 +104,7 @@ def test_an_optax_optimizer_as_preconditioner(optimizer):
     np.testing.assert_allclose(result.params, np.linalg.solve(MATRIX, RHS), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_optimizers_state_is_carried_along():
     method = Classic(optax.adam(0.01))
     result = ng.minimize(quadratic, jnp.zeros(30), method=method, max_steps=7)
