@@ -78,9 +78,11 @@ def take_turn(
     if memory.past is not None and recombines(local.subproblem):
         models = before.model, local.model
         past, is_crawling = _learned(memory.past, old, point, *models, trial, change)
-        past = vec.select(moved, past, memory.past)
+        # Recombining a simplification would put back the part that it has dropped.
+        has_stepped = moved & (phase != Phase.SIMPLIFY)
+        past = vec.select(has_stepped, past, memory.past)
         memory = memory._replace(past=vec.select(occasion.forgets, Past.empty(x[0]), past))
-        wish = jnp.where(moved & is_crawling, jnp.int32(Phase.RECOMBINE), wish)
+        wish = jnp.where(has_stepped & is_crawling, jnp.int32(Phase.RECOMBINE), wish)
     state, memo = State(point, best, memory, records), Memo(phase, local, patience, flow)
 
     # Decide what comes next.

@@ -59,10 +59,12 @@ def test_terms_that_cancel_at_the_start():
     a = 14000 * np.array([0, -1, 1, -1, 1, 0, -1, 1], "float32")
     b = 9000 * np.array([0, 1, -1, -1, 1, 0, -1, 1], "float32")
     design, y = np.c_[a**0, a, b, a**2, b**2], np.float32(1 + noise(8))
-    result = ng.least_squares(lambda p: design @ p - y, jnp.ones(5))
     least = np.sum((design @ np.linalg.lstsq(design.astype(float), y)[0] - y) ** 2) / 2
-    assert result.success
-    np.testing.assert_allclose(result.value, least, rtol=1e-3)
+    # The path depends on rounding, so it is taken from many starts that are a few ulps apart.
+    for start in np.float32(1 + 1e-6 * noise(1000).reshape(200, 5) * (np.arange(200) > 0)[:, None]):
+        result = ng.least_squares(lambda p: design @ p - y, start)
+        assert result.success
+        np.testing.assert_allclose(result.value, least, rtol=1e-3)
 
 
 def test_a_root_far_below_the_start(dtype):
