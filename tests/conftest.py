@@ -24,7 +24,7 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(items):
-    """The manual and the docstrings take longest. Run last, they would leave one worker idle."""
+    """The tests of the manual and the docstrings are long. Run last, they leave one worker idle."""
     items.sort(key=lambda item: len(item.path.parts))
 
 

@@ -53,14 +53,15 @@ class Damped(NamedTuple):
         assert hint is not None
         per_scaling = vec.each(lambda f, d: f * vec.inverse_or_zero(d), posing.free, posing.scaling)
         target = vec.each(lambda s, g: -s * g, per_scaling, model.grad)
-        (square,), count = algebra.squares(model.residual), algebra.count(model.residual)
+        residual = model.residual
+        (square,), count = algebra.squares(residual), algebra.count(residual)
         least = jnp.asarray(max(_LEAST_DAMPING, (100 * posing.eps) ** 2), square.dtype)
         damping = jnp.where(hint.damping > 0, hint.damping, _FIRST_DAMPING)
         damping = jnp.where(posing.is_careful, least, jnp.maximum(damping, least))
         estimate = None
         if source.preconditioner is None and (source.factor is None or source.first_budget):
             transposed = functools.partial(_transposed_times, jacobian, per_scaling)
-            estimate = blocks.estimated(transposed, model.residual, source.layout)
+            estimate = blocks.estimated(transposed, residual, source.layout)
         factoring = Factoring.blank(jacobian, target, hint.uses_factor)
         tolerance, zeros = jnp.sqrt(least * square / count) / 10, vec.zeros_like(target)
         null = NullSpace(jnp.int32(min(count, vec.size(target), 2**31 - 1)), no, zeros, square, no)

@@ -41,13 +41,14 @@ class NewtonKrylov(NamedTuple):
         jacobian: Any = posing.model.jacobian
         model, source, hint = posing.model, jacobian.source, posing.hint
         assert hint is not None
-        square, rounding = algebra.squares(model.residual, model.rounding)
+        residual = model.residual
+        square, rounding = algebra.squares(residual, model.rounding)
         norm, zeros = jnp.sqrt(square) * model.size, vec.zeros_like(jacobian.x)
         # Eisenstat and Walker's second choice (1996), but no tighter than rounding makes useful.
         accuracy = jnp.fmin(0.9 * (norm / hint.last_norm) ** 2, _LOOSEST)
         accuracy = jnp.fmax(accuracy, jnp.fmin(jnp.sqrt(rounding / square) / 10, _NEAR_ROUNDING))
         accuracy = jnp.fmax(accuracy, posing.eps**0.5)
-        target = vec.scale(-1, algebra.as_unknowns(model.residual, zeros))
+        target = vec.scale(-1, algebra.as_unknowns(residual, zeros))
         diagonal = once_if(hint.damping > 0, lambda _: _diagonal(jacobian), zeros)
         shift, scaling = vec.scale(hint.damping, diagonal), posing.scaling
         scaling = vec.each(lambda d: jnp.where(d > 0, d, 1), scaling)

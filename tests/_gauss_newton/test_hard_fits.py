@@ -61,7 +61,9 @@ def test_terms_that_cancel_at_the_start():
     design, y = np.c_[a**0, a, b, a**2, b**2], np.float32(1 + noise(8))
     least = np.sum((design @ np.linalg.lstsq(design.astype(float), y)[0] - y) ** 2) / 2
     # The path depends on rounding, so it is taken from many starts that are a few ulps apart.
-    for start in np.float32(1 + 1e-6 * noise(1000).reshape(200, 5) * (np.arange(200) > 0)[:, None]):
+    starts = np.float32(1 + 1e-6 * noise(1000).reshape(200, 5))
+    starts[0] = 1
+    for start in starts:
         result = ng.least_squares(lambda p: design @ p - y, start)
         assert result.success
         np.testing.assert_allclose(result.value, least, rtol=1e-3)
