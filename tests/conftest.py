@@ -11,6 +11,16 @@ import numpy as np
 import perturbing
 import pytest
 
+
+class PytreeTypes:
+    def __contains__(self, kind):
+        return jax.tree_util.is_tree_node(kind)
+
+
+# Flax NNX, up to 0.12.12, cannot be imported without this private name, which jax 0.12.2 dropped.
+if jax.__version_info__ >= (0, 12, 2):
+    jax._src.tree_util._registry = PytreeTypes()
+
 gc.set_threshold(100_000)  # tracing makes many objects, and little garbage
 
 

@@ -37,7 +37,7 @@ def problems() -> Iterator[tuple[str, Loss, Any, Any]]:
 
 
 def rows(name: str, loss: Loss, start: Any, data: Any, rounds: int) -> Iterator[list[Any]]:
-    def minimize(**options: Any) -> Callable[..., Any]:
+    def minimize(loss: Loss = loss, **options: Any) -> Callable[..., Any]:
         return lambda x, data, steps: (
             ng.minimize(loss, x, args=(data,), max_steps=steps, **options).params
         )
@@ -47,6 +47,7 @@ def rows(name: str, loss: Loss, start: Any, data: Any, rounds: int) -> Iterator[
         "`minimize` with a `tol`, under `jit`": jax.jit(minimize(tol=1e-3)),
         "`minimize` with the default `tol`, under `jit`": jax.jit(minimize()),
         "the same, called bare": minimize(),
+        "bare, with the loss under `jit`": minimize(jax.jit(loss)),
     }
     # In turns, so that a change in the machine's speed falls on all alike.
     first: dict[str, list[float]] = {call: [] for call in calls}

@@ -1,7 +1,7 @@
 """Traces a user's function into a program and the data that it closed over.
 
-A plain function is traced once for each set of types, as by `jax.jit`, and anything else on every
-call. A solver is compiled for a program, so a new function that computes the same compiles nothing.
+It is traced on every call, since it may read anything that has changed since the last. A solver is
+compiled for a program, so a trace that computes the same as an earlier one compiles nothing.
 """
 
 import dataclasses
@@ -49,16 +49,9 @@ class Closed(NamedTuple):
         return self.program(x, self.captured)
 
 
-class _Trace(NamedTuple):
-    program: Program
-    constants: list[Any]
-    used: list[int]  # which of the inputs' data follow the constants
-
-
-_traces = Cache[_Trace](256)
 # A program that holds nothing of a user's may outlive its function. One with a callback, a
 # derivative rule or a constant of theirs goes with it, and few are kept in case it never does.
-_shared, _private = Cache[Program](128), Cache[Program](8)
+_shared, _private = Cache[Program](128), Cache[Program](32)
 # JAX's own cache knows which of its settings affect a trace, and when caches are cleared.
 _one_for_each_setting = linear_util.cache(lambda _: HeldWeakly())
 _NOTHING = linear_util.wrap_init(lambda: None, debug_info=core.DebugInfo("", "", None, None))
@@ -78,15 +71,7 @@ def close(function: Callable[..., PyTree], example: Callable[..., PyTree], *inpu
     ):
         return Closed(now, [])
     with_rules = is_transformed and (transforms.is_deferred() or transforms.is_differentiated(data))
-    setting = _one_for_each_setting(_NOTHING)
-    key = function, skeleton, tuple(map(jax.typeof, data)), id(setting), with_rules
-    trace = _traces.get(key)
-    if trace is None:
-        owners = [setting, *skeleton.owners()]
-        trace = _trace(function, example, data, skeleton, with_rules, owners)
-        if skeleton.is_plain and not any(map(is_traced, trace.constants)):
-            _traces.put(key, trace, owners)
-    return Closed(trace.program, [*trace.constants, *(data[i] for i in trace.used)])
+    return _traced(function, example, data, skeleton, with_rules)
 
 
 def _untraced(function: Callable[..., Any], example: Callable[..., Any], inputs: Any) -> Any:
@@ -102,14 +87,13 @@ def _untraced(function: Callable[..., Any], example: Callable[..., Any], inputs:
     return Program(None, jax.eval_shape(lambda: output), untraced=at)
 
 
-def _trace(
+def _traced(
     function: Callable[..., PyTree],
     example: Callable[..., PyTree],
     data: list[Any],
     skeleton: Skeleton,
     with_rules: bool,
-    owners: list[Any],
-) -> _Trace:
+) -> Closed:
     with standard_promotion():
         x = jax.eval_shape(lambda data: example(*skeleton.fill(data)), data)
     with users_settings():
@@ -126,14 +110,8 @@ def _trace(
     if any(map(is_traced, traced.consts)):
         with_rules |= is_deferred or transforms.is_differentiated(traced.consts)
     (eqns, outputs), packs = opened(jaxpr, closed_over, with_rules), Scalars()
-    if not (is_deferred or skeleton.is_permanent):
-        eqns, packs = with_scalars_as_inputs(eqns)
-    constants = [*(np.stack(list(pack.values())) for pack in packs), *closed_over.values()]
     if not is_deferred:
-        # Copies, since the user may change a NumPy array while the solve still runs.
-        constants = [
-            jax.device_put(np.array(x)) if isinstance(x, np.ndarray) else x for x in constants
-        ]
+        eqns, packs = with_scalars_as_inputs(eqns)
 
     atoms = [*outputs, *(atom for eqn in eqns for atom in eqn.invars)]
     read = {atom for atom in atoms if isinstance(atom, core.Var)}
@@ -146,11 +124,20 @@ def _trace(
 
     fingerprint = Fingerprint(program.jaxpr, with_rules)
     cache = _private if fingerprint.holds_objects else _shared
+    owners = [_one_for_each_setting(_NOTHING)]
     # Under a bare `grad` the rules are mostly JAX's own, and the next lambda will have the same.
-    if not fingerprint.holds_objects or (with_rules and not is_deferred):
-        owners = owners[:1]
+    if fingerprint.holds_objects and (is_deferred or not with_rules):
+        owners += skeleton.owners()
     is_differentiable = with_rules and fingerprint.holds_objects
     key = fingerprint.key, jax.tree.structure(output), is_differentiable, tuple(map(len, packs))
     program = cache.get(key) or program
     cache.put(key, program, owners)
-    return _Trace(program, constants, used)
+
+    scalars = (np.stack(list(pack.values())) for pack in packs)
+    captured = [*scalars, *closed_over.values(), *(data[i] for i in used)]
+    return Closed(program, captured if is_deferred else list(map(_frozen, captured)))
+
+
+def _frozen(value: Any) -> Any:
+    """A copy of a NumPy array, which the user may change before the program has read it."""
+    return jax.device_put(np.array(value)) if isinstance(value, np.ndarray) else value

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 from jax_ngmres._runtime import programs, words
-from jax_ngmres._runtime.transforms import is_debugged, is_deferred
+from jax_ngmres._runtime.transforms import awaited, is_debugged, is_deferred
 from jax_ngmres._trees.leaves import PyTree, is_traced
 
 T = TypeVar("T")
@@ -41,7 +41,7 @@ class Server:
         self._is_waiting = True
         # A bare `vmap` or `grad` cannot change threads, and nor should a debugger.
         if any(map(is_traced, data)) or is_debugged():
-            output = jax.block_until_ready(program(data))
+            output = awaited(program(data))
         else:
             with jax.transfer_guard_host_to_device("allow"):
                 compiled = program.lower(data).compile()
@@ -125,7 +125,11 @@ def lasting(target: Any) -> Handle:
 
 
 def call(handle: Handle, job: Callable[..., PyTree], fallback: PyTree, *args: PyTree) -> PyTree:
-    """`job(target, *args)` on NumPy arrays, returning arrays shaped as `fallback`."""
+    """`job(target, *args)` on NumPy arrays, returning arrays shaped as `fallback`.
+
+    Each trace of this makes another callback. A caller under `jax.jit` keeps one, so that its
+    solver is compiled only once.
+    """
     constant = fallback if isinstance(fallback, np.ndarray) else None  # each array sent costs time
     sent_fallback = fallback if constant is None else None
     leaves, treedef = jax.tree.flatten((handle.number, sent_fallback, args))

@@ -17,36 +17,48 @@ def opened(jaxpr: Any, constants: dict[core.Var, Any], with_rules: bool) -> tupl
 
     Those arrays are added to `constants`, unless they are inside a loop or a branch.
     """
-    eqns = []
+    eqns: list[Any] = []
+    return eqns, _spelt_out(jaxpr, {}, eqns, constants, with_rules, is_top=True)
 
-    def callee(eqn: Any) -> Any:
-        if eqn.primitive.name in RULES and not with_rules:
-            return eqn.params["call_jaxpr"]
-        called = eqn.params["jaxpr"] if eqn.primitive.name == "jit" else None
-        holds = called is not None and (called.consts or any(map(callee, called.jaxpr.eqns)))
-        return called if holds else None
 
-    def add(jaxpr: Any, names: dict[core.Var, Any], is_top: bool) -> list[Any]:
-        def read(atoms: Any) -> list[Any]:
-            return [names.get(x, x) if isinstance(x, core.Var) else x for x in atoms]
+def _callee(eqn: Any, with_rules: bool) -> Any:
+    if eqn.primitive.name in RULES and not with_rules:
+        return eqn.params["call_jaxpr"]
+    if eqn.primitive.name != "jit":
+        return None
+    called = eqn.params["jaxpr"]
+    holds = called.consts or any(_callee(inner, with_rules) for inner in called.jaxpr.eqns)
+    return called if holds else None
 
-        for eqn in jaxpr.eqns:
-            if (called := callee(eqn)) is not None:
-                given = [core.Var(var.aval) for var in called.jaxpr.constvars]
-                constants.update(zip(given, called.consts, strict=True))
-                formal = *called.jaxpr.constvars, *called.jaxpr.invars
-                inputs = dict(zip(formal, (*given, *read(eqn.invars)), strict=True))
-                outputs = add(called.jaxpr, inputs, is_top=False)
-            else:
-                outputs = eqn.outvars if is_top else [core.Var(var.aval) for var in eqn.outvars]
-                params = eqn.params
-                if not with_rules:
-                    params = {name: _without_rules(value) for name, value in params.items()}
-                eqns.append(eqn.replace(invars=read(eqn.invars), outvars=outputs, params=params))
-            names.update(zip(eqn.outvars, outputs, strict=True))
-        return read(jaxpr.outvars)
 
-    return eqns, add(jaxpr, {}, is_top=True)
+def _spelt_out(
+    jaxpr: Any,
+    names: dict[core.Var, Any],
+    eqns: list[Any],
+    constants: dict[core.Var, Any],
+    with_rules: bool,
+    is_top: bool,
+) -> list[Any]:
+    """Adds to `eqns`. It is no recursive closure, whose cycle would keep `constants` alive."""
+
+    def read(atoms: Any) -> list[Any]:
+        return [names.get(x, x) if isinstance(x, core.Var) else x for x in atoms]
+
+    for eqn in jaxpr.eqns:
+        if (called := _callee(eqn, with_rules)) is not None:
+            given = [core.Var(var.aval) for var in called.jaxpr.constvars]
+            constants.update(zip(given, called.consts, strict=True))
+            formal = *called.jaxpr.constvars, *called.jaxpr.invars
+            inputs = dict(zip(formal, (*given, *read(eqn.invars)), strict=True))
+            outputs = _spelt_out(called.jaxpr, inputs, eqns, constants, with_rules, is_top=False)
+        else:
+            outputs = eqn.outvars if is_top else [core.Var(var.aval) for var in eqn.outvars]
+            params = eqn.params
+            if not with_rules:
+                params = {name: _without_rules(value) for name, value in params.items()}
+            eqns.append(eqn.replace(invars=read(eqn.invars), outvars=outputs, params=params))
+        names.update(zip(eqn.outvars, outputs, strict=True))
+    return read(jaxpr.outvars)
 
 
 def _without_rules(body: Any) -> Any:

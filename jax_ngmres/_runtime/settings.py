@@ -50,6 +50,18 @@ def replicated(tree: Any) -> Any:
     return jax.tree.map(gathered, tree)
 
 
+def kept_whole(tree: Any) -> Any:
+    """With a whole copy on each device of an Auto mesh, where the compiler would else choose."""
+
+    def placed(leaf: jax.Array) -> jax.Array:
+        if not (mesh := jax.typeof(leaf).sharding.mesh).are_all_axes_auto:
+            return leaf
+        whole = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+        return jax.lax.with_sharding_constraint(leaf, whole)
+
+    return jax.tree.map(placed, tree)
+
+
 def with_current_settings(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """The user's code may use JAX too, and must not see `float64_on_cpu`."""
     x64, device = jax.enable_x64.value, jax.default_device.value

@@ -1,7 +1,6 @@
 """Separates a pytree's data, which are traced, from the rest, which a program is compiled for."""
 
 import copy
-import enum
 import types
 import weakref
 from collections.abc import Iterator
@@ -11,8 +10,6 @@ import jax
 import numpy as np
 
 from jax_ngmres._trees.leaves import PyTree
-
-_VALUES = int, float, complex, str, bytes, enum.Enum, np.dtype, range, type(None)
 
 
 class HeldWeakly:
@@ -39,19 +36,6 @@ class Skeleton(NamedTuple):
     def owners(self) -> Iterator[Any]:
         """The leaves, with its object for a method, which is itself made anew at each use."""
         return (getattr(x, "__self__", x) if callable(x) else x for x in self.leaves())
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether it holds only functions and values, in Python's own containers."""
-        kinds = types.FunctionType, *_VALUES
-        return all(isinstance(leaf, kinds) for leaf in self.leaves()) and _is_plain(self.treedef)
-
-    @property
-    def is_permanent(self) -> bool:
-        """Whether its functions are also defined just once, so that no others like them follow."""
-        return self.is_plain and all(
-            "<" not in getattr(x, "__qualname__", "") for x in self.leaves()
-        )
 
 
 def split(tree: PyTree) -> tuple[list[Any], Skeleton]:
@@ -85,15 +69,3 @@ def _is_data(leaf: Any) -> bool:
     if isinstance(leaf, (np.ndarray, np.generic)):
         return leaf.dtype.kind not in "OSU"
     return isinstance(leaf, (float, complex, jax.Array))
-
-
-def _is_plain(treedef: Any) -> bool:
-    """Any other node may hide an object that changes, as an NNX module or a `Partial` does."""
-    kind, keys = treedef.node_data() or (tuple, None)
-    if kind is dict:
-        is_builtin = all(isinstance(key, _VALUES) for key in keys or ())
-    else:
-        is_builtin = kind in (list, type(None)) or (
-            issubclass(kind, tuple) and keys in (None, kind)
-        )
-    return is_builtin and all(map(_is_plain, treedef.children()))

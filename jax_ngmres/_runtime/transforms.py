@@ -1,7 +1,7 @@
 """Tells which of JAX's transformations a call is under."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -10,6 +10,8 @@ from jax.custom_batching import custom_vmap
 
 from jax_ngmres._runtime import varying
 from jax_ngmres._trees.leaves import is_traced
+
+T = TypeVar("T")
 
 
 def is_deferred() -> bool:
@@ -55,6 +57,14 @@ def is_mapped(tree: Any) -> bool:
     return num_lanes(tree) > 0
 
 
+def awaited(output: T) -> T:
+    """Waits for one program. `jax.block_until_ready` alone does not see into a bare `vmap`."""
+    for leaf in sorted(_tracers(output), key=np.size)[:1]:
+        jax.debug.callback(_wait_for, leaf)
+        jax.effects_barrier()
+    return jax.block_until_ready(output)
+
+
 def shapes_of(function: Callable[..., Any], *args: Any) -> Any:
     """As `jax.eval_shape`, for a `function` that calls a user's."""
     if not is_debugged():
@@ -65,6 +75,10 @@ def shapes_of(function: Callable[..., Any], *args: Any) -> Any:
 def without_derivatives(tree: Any) -> Any:
     """`lax.stop_gradient`, for a tree with any leaves."""
     return jax.tree.map(lambda x: lax.stop_gradient(x) if isinstance(x, jax.Array) else x, tree)
+
+
+def _wait_for(array: Any) -> None:
+    jax.block_until_ready(array)
 
 
 def _tracers(tree: Any) -> list[Any]:

@@ -221,3 +221,15 @@ def test_checkpoint_repeats_the_solve_and_so_its_callbacks():
     jax.value_and_grad(jax.checkpoint(solve))(2.0)
     assert once == list(range(1, len(once) + 1))
     assert steps == 2 * once
+
+
+def test_a_bare_vmap_with_progress_waits_for_an_input_that_is_still_being_computed():
+    slowly = jax.jit(lambda a: jax.lax.fori_loop(0, 100, lambda _, a: jnp.tanh(a @ a), a)[:2, :3])
+
+    def solve(target):
+        return ng.minimize(
+            lambda x: jnp.sum((x - target) ** 2), jnp.zeros(3), tol=1e-3, progress=True
+        )
+
+    for _ in range(2):  # the first is held up by compiling
+        np.testing.assert_allclose(jax.vmap(solve)(slowly(jnp.ones((300, 300)))).params, 1, 1e-3)

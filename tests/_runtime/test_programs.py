@@ -258,6 +258,25 @@ def test_an_export_that_returns_a_result_can_be_stored(name):
 
 
 @pytest.mark.slow
+def test_an_export_that_returns_errors_or_a_curve_fit_can_be_stored():
+    t, y = jnp.arange(4.0), jnp.array([1.0, 2, 2, 4])
+
+    def fitted(y):
+        fit = ng.curve_fit(lambda t, a, b: a + b * t, t, y)
+        errors = ng.uncertainty(fit.popt, residuals=lambda p: p[0] + p[1] * t - y)
+        return fit, errors, errors.propagate(jnp.sum)
+
+    stored = jax.export.export(jax.jit(fitted))(y).serialize()
+    fit, errors, total = jax.export.deserialize(stored).call(y)
+    covariance = np.polyfit(t, y, 1, cov=True)[1][::-1, ::-1]
+    np.testing.assert_allclose([fit.pcov, errors.covariance], [covariance] * 2, rtol=1e-4)
+    np.testing.assert_allclose(total.stderr, covariance.sum() ** 0.5, rtol=1e-4)
+    assert list(fit.params) == ["a", "b"] and "χ²" in str(fit)
+    with pytest.raises(ValueError, match="without its model"):
+        fit.confidence_band()
+
+
+@pytest.mark.slow
 def test_a_fit_exports_for_data_of_any_length():
     def fit(t, y):
         return ng.least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - y, jnp.ones(2))

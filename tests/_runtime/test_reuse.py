@@ -75,12 +75,12 @@ KEPT = {
     "NNX": lambda h: (NnxLoss(h), ()),
     "NNX in args": lambda h: (lambda x, module: module(x), (NnxLoss(h),)),
     "callback": lambda h: (with_callback(h), ()),
-}
-# JAX itself traces these once, so the manual says to make them anew.
-REMADE = {
     "function": lambda h: (lambda x: h(x), ()),
-    "jitted": lambda h: (jax.jit(lambda x: h(x)), ()),
     "custom derivative": lambda h: (with_rule(h), ()),
+}
+# JAX itself traces a function under `jit` once.
+REMADE = {
+    "jitted": lambda h: (jax.jit(lambda x: h(x)), ()),
 }
 
 

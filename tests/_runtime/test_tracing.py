@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import compilations
+from helpers import compilations, slow_except
 from jax.experimental import checkify
 
 import jax_ngmres as ng
@@ -119,23 +119,56 @@ def test_functions_that_differ_only_in_a_second_derivative():
     np.testing.assert_allclose([slope(1.0), slope(2.0)], [1, 0.5], rtol=1e-5)
 
 
-@pytest.mark.slow
-def test_a_plain_function_is_traced_again_only_when_jit_would():
+TARGET = 1.0
+
+
+def reads_a_global(x):
+    return x - TARGET
+
+
+GLOBAL_SOLVES = {
+    "minimize": lambda f: ng.minimize(lambda x: jnp.sum(f(x) ** 2), START, tol=1e-4).params,
+    "least_squares": lambda f: ng.least_squares(f, START).params,
+    "root": lambda f: ng.root(f, START).params,
+    "accelerate": lambda f: ng.accelerate(lambda x: x - f(x) / 2, START).params,
+    "curve_fit": lambda f: ng.curve_fit(lambda _, a: f(jnp.full(3, a)), START, START).popt,
+}
+
+
+@pytest.mark.parametrize("solve", slow_except(["minimize"], GLOBAL_SOLVES))
+def test_a_changed_global_gives_the_new_answer_and_compiles_nothing(solve, monkeypatch):
+    array = np.full(3, 2, np.float32)
+    for i, target in enumerate((4.0, 5.0, array, array)):
+        array += 1
+        monkeypatch.setitem(globals(), "TARGET", target)
+        with compilations() as seen:
+            found = solve(reads_a_global)
+        np.testing.assert_allclose(found, np.mean(target), rtol=1e-4)
+        assert i % 2 == 0 or not seen
+
+
+def test_a_function_under_jit_keeps_its_trace():
     traces = []
 
     def loss(x, c):
         traces.append(x.dtype)
         return jnp.sum((x - c) ** 2)
 
-    for c in (1.0, 2.0, 3.0):
-        ng.minimize(loss, START, args=(c,), tol=1e-4)
-    assert len(traces) == 1
-    with jax.default_matmul_precision("highest"):
-        ng.minimize(loss, START, args=(1.0,), tol=1e-4)
-    assert len(traces) == 2
-    jax.clear_caches()
-    jax.eval_shape(lambda: ng.minimize(loss, START, args=(1.0,), tol=1e-4))
-    assert len(traces) == 3
+    for function, count in ((jax.jit(loss), 1), (loss, 4)):
+        for c in (1.0, 2.0, 3.0):
+            np.testing.assert_allclose(
+                ng.minimize(function, START, args=(c,), tol=1e-4).params, c, 1e-4
+            )
+        assert len(traces) == count
+
+
+@pytest.mark.slow
+def test_errors_that_are_read_later_are_those_of_the_data_as_they_were():
+    x = np.arange(1, 5, dtype=np.float32)
+    options = {"absolute_sigma": True, "jacobian": "matrix_free"}
+    errors = ng.uncertainty(jnp.ones(4), residuals=jnp.multiply, args=(x,), **options)
+    x *= 10
+    np.testing.assert_allclose(errors.stderr, 1 / np.arange(1, 5), rtol=1e-4)
 
 
 @pytest.mark.slow
