@@ -52,7 +52,7 @@ def history_length(max_steps: Any) -> None:
 def as_int32(budget: Any) -> Any:
     """A checked budget as data, so that changing it compiles nothing. None is no limit."""
     if is_traced(budget):
-        return budget.astype(jnp.int32)
+        return jnp.minimum(budget, min(NO_LIMIT, jnp.iinfo(budget.dtype).max)).astype(jnp.int32)
     return np.int32(NO_LIMIT if budget is None else min(int(budget), NO_LIMIT))
 
 

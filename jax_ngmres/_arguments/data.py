@@ -1,6 +1,5 @@
 """Takes in the arrays and tables that users have, or says which argument to convert, and how."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,11 +7,10 @@ import jax
 import numpy as np
 from jax.tree_util import keystr
 
+from jax_ngmres._arguments.narrowing import check_narrowing
 from jax_ngmres._trees.leaves import PyTree, is_array
 
 T = TypeVar("T")
-
-_SPOILT = 1e-3  # of their span, by which a cast may move data
 
 
 def with_plain_arrays(name: str, tree: T) -> T:
@@ -88,7 +86,7 @@ def with_usable_args(trace: Callable[[tuple[Any, ...]], T], args: tuple[Any, ...
     """
     args = with_plain_arrays("args", args)
     try:
-        return _with_warnings(trace, args)
+        traced = trace(args)
     except Exception as error:
         names = []
 
@@ -109,51 +107,15 @@ def with_usable_args(trace: Callable[[tuple[Any, ...]], T], args: tuple[Any, ...
         if not names:
             raise
         try:
-            return _with_warnings(trace, arrays)
-        except Warning:
-            raise
+            traced, args = trace(arrays), arrays
         except Exception:
             error.add_note(
                 f"The function failed with {', '.join(names)} as given, and as arrays. Pass what "
                 f"it computes with as arrays, such as `frame['x'].to_numpy()`."
             )
             raise error from error.__cause__
-
-
-def _with_warnings(trace: Callable[[tuple[Any, ...]], T], args: tuple[Any, ...]) -> T:
-    traced = trace(args)
-    if not jax.enable_x64.value and any(map(_is_wide, jax.tree.leaves(args))):
-        for path, leaf in jax.tree.leaves_with_path(args):
-            if _is_wide(leaf) and (harm := _harm_of_narrowing(np.asarray(leaf))):
-                warnings.warn(
-                    f"JAX casts `args{keystr(path)}` to 32 bits, which {harm}. Subtract an offset "
-                    f'or change units first, or call `jax.config.update("jax_enable_x64", True)`.',
-                    stacklevel=5,
-                )
+    check_narrowing("args", args, trace)
     return traced
-
-
-def _is_wide(leaf: Any) -> bool:
-    is_numpy = isinstance(leaf, np.ndarray | np.generic)
-    return is_numpy and leaf.dtype.kind in "iuf" and leaf.dtype.itemsize == 8 and leaf.size > 0
-
-
-@np.errstate(all="ignore")
-def _harm_of_narrowing(array: np.ndarray) -> str | None:
-    """Each line along its longest axis is taken as one variable."""
-    array = np.atleast_1d(array)
-    axis = int(np.argmax(array.shape))
-    low, high = np.fmin.reduce(array, axis), np.fmax.reduce(array, axis)
-    if array.dtype.kind != "f":
-        limits = np.iinfo(f"{array.dtype.kind}4")
-        return "wraps its values" if np.min(low) < limits.min or np.max(high) > limits.max else None
-    allowed = np.where(high > low, _SPOILT * (high - low), np.inf)
-    if np.all(2.0**-24 * np.maximum(abs(low), abs(high)) <= allowed):
-        return None
-    errors = np.fmax.reduce(abs(array.astype(np.float32) - array), axis)
-    # A spread in the last digits of float64 is mere rounding.
-    is_spoilt = (errors > allowed) & (array.shape[axis] > 2) & (high - low > 1e-12 * abs(high))
-    return "spoils the spacing of its values" if np.any(is_spoilt) else None
 
 
 def _is_list_of_numbers(node: PyTree) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from jax.tree_util import GetAttrKey, keystr
 
 from jax_ngmres._arguments.data import as_array, is_table, with_plain_arrays
+from jax_ngmres._arguments.narrowing import check_narrowing
 from jax_ngmres._trees.leaves import PyTree, is_array, is_free
 
 
@@ -37,6 +38,9 @@ def as_unknowns(params: PyTree, carries_integers: bool = False) -> PyTree:
         leaves = list(map(_as_float, leaves))
     if not any(map(is_free, leaves)):
         raise ValueError("`params` holds nothing to solve for. Pass a pytree with a float array.")
+    check_narrowing(
+        "params", jax.tree.unflatten(treedef, [None if is_free(x) else x for x in leaves])
+    )
     return jax.tree.unflatten(treedef, leaves)
 
 

@@ -1,4 +1,4 @@
-"""The data of a curve fit, their errors, and the points that are missing."""
+"""The data of a curve fit, and their errors."""
 
 from typing import Any, NamedTuple
 
@@ -8,52 +8,49 @@ import numpy as np
 import scipy.linalg
 
 from jax_ngmres._arguments.data import is_table
+from jax_ngmres._curve_fit import dates, missing
 
 
 class Data(NamedTuple):
     x: Any
-    y: Any  # in JAX, a missing point is NaN here; in NumPy it is gone
+    y: Any  # NaN for a point that is left out
     sigma: Any  # as `y` is, or the Cholesky factor of its covariance
 
     @classmethod
     def in_numpy(cls, x: Any, y: Any, sigma: Any, omits: bool, checks: bool) -> "Data":
-        omits = omits or any(map(np.ma.is_masked, (x, y)))
-        x = _floats("xdata", x) if _is_numbers(x) else x
-        y, sigma = _floats("ydata", y), _floats("sigma", 1 if sigma is None else sigma)
+        """It `checks` that the points of x are finite. Those of y always must be."""
+        x, y = predictors(x), _floats("ydata", y)
+        sigma = _floats("sigma", 1 if sigma is None else sigma)
         is_covariance = _is_covariance(sigma, y)
         if omits:
-            x, y, sigma = _without_missing(x, y, sigma, is_covariance)
-        if y.size == 0:
+            x, y, sigma = missing.marked(x, y, sigma, is_covariance)
+        if y.size == 0 or (omits and np.isnan(y).all()):
             raise ValueError("`ydata` has no points to fit.")
-        for name, array in (("xdata", x), ("ydata", y)):
-            if checks and isinstance(array, np.ndarray) and not np.isfinite(array).all():
-                index = np.argwhere(~np.isfinite(array))[0].tolist()
-                raise ValueError(
-                    f"`{name}{index}` is NaN or infinite. To leave out the points that are NaN, "
-                    f'pass `nan_policy="omit"`.'
-                )
+        if checks and isinstance(x, np.ndarray):
+            _refuse("xdata", ~np.isfinite(x))
+        _refuse("ydata", np.isinf(y) if omits else ~np.isfinite(y))
         return cls(x, y, np.linalg.cholesky(sigma) if is_covariance else sigma)
 
     @classmethod
     def in_jax(cls, x: Any, y: Any, sigma: Any, omits: bool) -> "Data":
-        """A missing point is given another's predictors, so that no NaN reaches a derivative."""
+        x = dates.as_numbers(x := missing.unmasked(x), x)
         is_listed = isinstance(x, list) or (
             isinstance(x, tuple) and len(set(map(np.shape, x))) == 1
         )
-        x = _array(x) if is_listed or is_table(x) else x
-        y, sigma = _array(y), _array(1.0 if sigma is None else sigma)
+        is_wide = isinstance(x, np.ndarray) and x.dtype == np.int64 and np.any(abs(x) >= 2**31)
+        x = _array("xdata", x) if is_listed or is_wide or is_table(x) else x
+        y, sigma = _array("ydata", y), _array("sigma", 1.0 if sigma is None else sigma)
         is_covariance = _is_covariance(sigma, y)
         if omits:
-            is_missing = jnp.isnan(y) | (False if is_covariance else jnp.isnan(sigma))
-            for leaf in jax.tree.leaves(x):
-                if _has_a_point_each(leaf, y):
-                    is_missing |= jnp.isnan(leaf).reshape(-1, *y.shape).any(0)
-            x, y = jax.tree.map(_without_nan, x), jnp.where(is_missing, jnp.nan, y)
-            if is_covariance:
-                sigma = jnp.where(is_missing[:, None] | is_missing, jnp.eye(y.size), sigma)
-            else:
-                sigma = jnp.where(is_missing, 1, sigma)
+            x, y, sigma = missing.marked(x, y, sigma, is_covariance)
         return cls(x, y, jnp.linalg.cholesky(sigma) if is_covariance else sigma)
+
+    def at_present_points(self, values: np.ndarray) -> np.ndarray:
+        """Of NumPy `values` that broadcast against y. They are flattened if any is left out."""
+        if not np.any(is_missing := np.isnan(self.y)):
+            return values
+        values, is_missing = np.broadcast_arrays(values, is_missing)
+        return values[~is_missing]
 
     @property
     def has_covariance(self) -> bool:
@@ -95,61 +92,44 @@ def _is_covariance(sigma: Any, y: Any) -> bool:
     return True
 
 
-def _is_numbers(x: Any) -> bool:
-    """Anything else goes to the model as it is, as in SciPy."""
-    if isinstance(x, list | tuple):
-        return len(set(map(np.shape, x))) <= 1 and np.asarray(x).dtype.kind in "biuf"
-    return isinstance(x, np.ndarray | jax.Array) and x.dtype.kind in "biufO"
+def predictors(x: Any) -> Any:
+    """Numbers become an array of floats. Anything else goes to the model as it is, as in SciPy."""
+    x = missing.unmasked(x)
+    if isinstance(x, list | tuple) and len(set(map(np.shape, x))) <= 1:
+        x = array if (array := np.asarray(x)).dtype.kind in "biufmM" else x
+    if isinstance(x, np.ndarray) and dates.is_dated(x):
+        return np.array(x)
+    is_numbers = isinstance(x, np.ndarray | jax.Array) and x.dtype.kind in "biufO"
+    return _floats("xdata", x) if is_numbers else x
+
+
+def refuse_nan(**arrays: Any) -> None:
+    """For `nan_policy="raise"`. What is masked is still left out."""
+    for name, array in arrays.items():
+        for leaf in jax.tree.leaves(predictors(missing.unmasked(array, 0))):
+            if hasattr(leaf, "isna") or (isinstance(leaf, np.ndarray) and leaf.dtype.kind in "fmM"):
+                _refuse(name, np.asarray(leaf.isna() if hasattr(leaf, "isna") else np.isnan(leaf)))
+
+
+def _refuse(name: str, is_bad: np.ndarray) -> None:
+    if is_bad.any():
+        raise ValueError(
+            f"`{name}{np.argwhere(is_bad)[0].tolist()}` is NaN or infinite. To leave out the "
+            f'points that are NaN, pass `nan_policy="omit"`.'
+        )
 
 
 def _floats(name: str, given: Any) -> np.ndarray:
+    given = missing.unmasked(given)
     if np.iscomplexobj(given):
         raise TypeError(f"`{name}` is complex. Stack its two parts, or use `least_squares`.")
     if hasattr(given, "to_numpy") and hasattr(given, "isna"):  # pandas, whose NA is no float
         given = given.to_numpy(float, na_value=np.nan)
-    return np.array(
-        np.ma.filled(given.astype(float), np.nan) if np.ma.isMA(given) else given, float
-    )
+    return np.array(given, float)
 
 
-def _array(given: Any) -> Any:
-    """NumPy's stay as they are, so that the solver can warn of a cast that spoils them."""
+def _array(name: str, given: Any) -> Any:
+    """NumPy's stay as they are, so that the solver can refuse a cast that spoils them."""
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(given)):
-        return jnp.asarray(given) * 1.0
-    return _floats("ydata", given)
-
-
-def _has_a_point_each(x: Any, y: Any) -> bool:
-    return y.ndim > 0 and np.shape(x)[-y.ndim :] == y.shape
-
-
-def _without_nan(x: Any) -> Any:
-    if np.ndim(x) == 0 or (isinstance(x, np.ndarray) and not np.isnan(x).any()):
-        return x
-    return jnp.where(jnp.isnan(x), jnp.nanmax(x, axis=-1, keepdims=True, initial=-jnp.inf), x)
-
-
-def _without_missing(
-    x: Any, y: np.ndarray, sigma: np.ndarray, is_covariance: bool
-) -> tuple[Any, ...]:
-    """The points of an array lie along its last axes, and those of a table along its rows."""
-    is_kept, has_each = ~np.isnan(y), sigma.size > 1 and not is_covariance
-    if has_each:
-        is_kept &= ~np.isnan(sigma := sigma.reshape(y.shape))
-    for leaf in jax.tree.leaves(x):
-        if hasattr(leaf, "isna"):
-            is_kept &= ~np.asarray(leaf.isna()).reshape(y.size, -1).any(1)
-        elif _has_a_point_each(leaf, y):
-            is_kept &= ~np.isnan(leaf).reshape(-1, *y.shape).any(0)
-        elif np.shape(leaf)[:1] == y.shape:
-            is_kept &= ~np.isnan(leaf).reshape(y.size, -1).any(1)
-
-    def kept(leaf: Any) -> Any:
-        if _has_a_point_each(leaf, y) and not hasattr(leaf, "isna"):
-            return leaf[..., is_kept]
-        return leaf[is_kept] if np.shape(leaf)[:1] == y.shape else leaf
-
-    if is_kept.all():
-        return x, y, sigma
-    sigma = sigma[is_kept][:, is_kept] if is_covariance else sigma[is_kept] if has_each else sigma
-    return jax.tree.map(kept, x), y[is_kept], sigma
+        return jnp.asarray(missing.unmasked(given)) * 1.0
+    return _floats(name, given)

@@ -9,15 +9,18 @@ import numpy as np
 import scipy.linalg
 
 from jax_ngmres._arguments import checks as check
-from jax_ngmres._curve_fit import fitting
-from jax_ngmres._curve_fit.data import Data
+from jax_ngmres._curve_fit import fitting, missing
+from jax_ngmres._curve_fit.data import Data, refuse_nan
 from jax_ngmres._curve_fit.fitting import Settings
 from jax_ngmres._curve_fit.hosted import Hosted, on_host
 from jax_ngmres._curve_fit.model import Model
-from jax_ngmres._curve_fit.parameters import Parameters
+from jax_ngmres._curve_fit.parameters import Parameters, with_free
 from jax_ngmres._curve_fit.result import CurveFit
 from jax_ngmres._gauss_newton.robust import Cost
+from jax_ngmres._runtime.settings import with_current_settings
 from jax_ngmres._runtime.transforms import is_deferred
+from jax_ngmres._scipy.callbacks import is_stopped_by
+from jax_ngmres._solve.monitor import Progress
 from jax_ngmres._trees.leaves import is_traced
 from jax_ngmres._uncertainty.noise import Noise
 
@@ -60,19 +63,22 @@ def curve_fit(
         p0: The start: a sequence, or a dict by name. What is not given is 1, or inside `bounds`.
         sigma: The data's errors: a number, one for each point, or their covariance matrix.
         absolute_sigma: Whether `sigma` is the true size of the errors, and not only their ratios.
-        check_finite: Whether to refuse data that are NaN or infinite before calling `f`.
+        check_finite: Whether to refuse an `xdata` that is NaN or infinite. As in SciPy, None is
+            True unless there is a `nan_policy`.
         bounds: `(lower, upper)`, each a number, a sequence or a dict by name; or a dict of such
             pairs; or SciPy's `Bounds`.
         method: "lm", "trf" or "dogbox". It changes nothing in the fit.
         jac: `jac(x, *params)`, with a row for each point. Otherwise a JAX model is differentiated,
             and a NumPy one differenced. Under `jit` or `vmap` it is not used.
         full_output: Return SciPy's `(popt, pcov, infodict, mesg, ier)`.
-        nan_policy: "omit" leaves out the points that have a NaN, and "raise" refuses them.
-        fixed: The names of parameters to hold at their `p0`.
+        nan_policy: "omit" leaves out the points with a NaN in x, y or `sigma`, and "raise" refuses
+            them. Masked points are always left out. The model still gets the whole of x.
+        fixed: The parameters to hold: a dict of their values, or their names to keep their `p0`.
         robust: As for `least_squares`. SciPy's `loss` means the same.
         robust_scale: Likewise, in units of `sigma`. SciPy's `f_scale` means the same.
         **kwargs: `maxfev` or `max_nfev` limits the points that are tried, 2000 by default, not
-            counting differences. SciPy's tolerances and step sizes are accepted and ignored.
+            counting differences. `callback` is called after each step, as by SciPy's
+            `least_squares`. SciPy's tolerances and step sizes are accepted and ignored.
 
     Returns:
         A `CurveFit`, which unpacks as `popt, pcov` and prints as a report.
@@ -96,43 +102,75 @@ def curve_fit(
     ):
         if value is not None:
             check.choice(name, value, choices)
-    robust = robust or (None if kwargs.get("loss") == "linear" else kwargs.get("loss"))
-    cost = Cost.checked(robust, kwargs.get("f_scale", robust_scale))
+    robust = _either("robust", robust, None, "loss", kwargs)
+    robust = None if robust == "linear" else robust
+    cost = Cost.checked(robust, _either("robust_scale", robust_scale, 1.0, "f_scale", kwargs))
     parameters = Parameters.checked(f, p0, bounds, fixed)
     if method == "lm" and parameters.is_bounded:
         raise ValueError('As in SciPy, `method="lm"` takes no `bounds`. Leave `method` out.')
     jacobian, max_evals = _from_options(jac, kwargs)
     described = parameters.names, parameters.free, bool(absolute_sigma), robust, max_evals
     settings, noise = Settings(f, jacobian, *described), Noise(cost, bool(absolute_sigma), False)
-    omits = nan_policy == "omit"
+    omits = nan_policy == "omit" or missing.has_masks((xdata, ydata, sigma))
+    report = _reporter(kwargs.get("callback"), parameters)
 
     inputs = jax.tree.leaves((xdata, ydata, sigma, parameters[1:4], cost))
     if not is_deferred() and not any(map(is_traced, inputs)):
-        checks = nan_policy == "raise" or check_finite is None or bool(check_finite)
+        if nan_policy == "raise":
+            refuse_nan(xdata=xdata, ydata=ydata, sigma=sigma)
+        checks = nan_policy is None if check_finite is None else bool(check_finite)
         data = Data.in_numpy(xdata, ydata, sigma, omits, checks)
         is_strict = method in (None, "lm") and not parameters.is_bounded
-        if (output := _bare(settings, parameters, data, noise, is_strict, full_output)) is not None:
+        output = _bare(settings, parameters, data, noise, report, is_strict, full_output)
+        if output is not None:
             return output
     if full_output:
         raise ValueError(
             "Under `jit` or `vmap` there is no `full_output`. Read the result's fields."
         )
     data = Data.in_jax(xdata, ydata, sigma, omits)
-    found = fitting.in_jax(settings, parameters, data, noise, omits)
+    found = fitting.in_jax(settings, parameters, data, noise, omits, report)
     return CurveFit.of(found, data, parameters, settings)
 
 
 def _from_options(jac: Any, options: dict[str, Any]) -> tuple[Any, int]:
     if "args" in options:
         raise ValueError("`args` is not taken. Bind them to `f` with `functools.partial`.")
-    known = {*_IGNORED, "maxfev", "max_nfev", "loss", "f_scale", "col_deriv"}
+    known = {*_IGNORED, "maxfev", "max_nfev", "loss", "f_scale", "col_deriv", "callback"}
     if unknown := sorted(options.keys() - known):
         raise TypeError(f"`curve_fit` has no argument `{unknown[0]}`.")
-    max_evals = int(options.get("maxfev") or options.get("max_nfev") or _MAX_EVALS)
+    max_evals = int(
+        _either("maxfev", options.get("maxfev") or None, None, "max_nfev", options) or _MAX_EVALS
+    )
     check.count("maxfev", max_evals, 1)
     if callable(jac) and options.get("col_deriv"):
         return lambda *args: np.transpose(jac(*args)), max_evals
     return jac if callable(jac) else None, max_evals
+
+
+def _either(name: str, value: Any, default: Any, synonym: str, options: dict[str, Any]) -> Any:
+    """Of two names for one setting."""
+    if options.get(synonym) is None:
+        return value
+    if is_traced(value) or value not in (default, options[synonym]):
+        raise ValueError(f"`{name}` and `{synonym}` set the same thing. Pass only one.")
+    return options[synonym]
+
+
+def _reporter(callback: Any, parameters: Parameters) -> Callable[[Progress], bool] | None:
+    if callback is None:
+        return None
+    check.function("callback", callback, "callback(intermediate_result)")
+    free, values = parameters.free, parameters.start
+    if is_traced(values) and len(free) < len(values):
+        raise ValueError("`callback` cannot show `fixed` values that are traced. Leave it out.")
+
+    def report(progress: Progress) -> bool:
+        x, cost = np.array(with_free(values, free, progress.params)), float(progress.value)
+        counts = {"nit": int(progress.num_steps), "nfev": int(progress.num_evals)}
+        return is_stopped_by(callback, x=x, cost=cost, **counts)
+
+    return with_current_settings(report)
 
 
 @on_host
@@ -141,11 +179,12 @@ def _bare(
     parameters: Parameters,
     data: Data,
     noise: Noise,
+    report: Callable[[Progress], bool] | None,
     is_strict: bool,
     full_output: bool,
 ) -> Any:
     """None if the model closes over a tracer."""
-    model = Model(settings.f, data.x, parameters, settings.jac)
+    model = Model(settings.f, data, parameters, settings.jac)
     if model.closes_over_a_tracer:
         return None
     hosted = Hosted(model, data)
@@ -156,10 +195,10 @@ def _bare(
         )
     if not (is_finite := np.isfinite(hosted.residuals(model.start))).all():
         raise ValueError(
-            f"At `p0` the residual of point {np.argmin(is_finite)} is NaN or infinite. Check the "
-            f"data and `sigma` there, and start inside the domain of `f`."
+            f"At `p0` the residual of point {hosted.points[np.argmin(is_finite)]} is NaN or "
+            f"infinite. Check the data and `sigma` there, and start inside the domain of `f`."
         )
-    found = fitting.on_the_host(hosted, noise, settings.max_evals)
+    found = fitting.on_the_host(hosted, noise, settings.max_evals, report)
     fit = CurveFit.of(found, data, parameters, settings)
     if not fit.success:
         reached = ", ".join(f"{name}={value:.6g}" for name, value in fit.params.items())

@@ -36,21 +36,21 @@ class Settings:
 class Found(NamedTuple):
     x: Any  # the free parameters
     status: Any
-    whitened: Any  # residuals: model less data, and 0 for a missing point
+    whitened: Any  # residuals: model less data. In JAX a missing point has 0
     count: Any  # of points
     curve: Any
     spread: Spread  # as in SciPy, it ignores bounds
 
 
-def on_the_host(hosted: Hosted, noise: Noise, max_evals: int) -> Found:
-    x, result = hosted.solve(noise.cost, max_evals)
+def on_the_host(hosted: Hosted, noise: Noise, max_evals: int, callback: Any) -> Found:
+    x, result = hosted.solve(noise.cost, max_evals, callback)
     found = hosted.spread(x, noise)
     status = np.int32(result.status)
     return Found(x, status, hosted.residuals(x), hosted.count, hosted.model.curve(x), found)
 
 
 def in_jax(
-    settings: Settings, parameters: Parameters, data: Data, noise: Noise, omits: bool
+    settings: Settings, parameters: Parameters, data: Data, noise: Noise, omits: bool, callback: Any
 ) -> Found:
     free, shape = (
         np.array(settings.free),
@@ -60,10 +60,14 @@ def in_jax(
     args = settings.f, settings.free, parameters.start, data, is_present
     loss = {"robust": settings.robust, "robust_scale": noise.cost.scale if settings.robust else 1.0}
     bounds = (parameters.lower[free], parameters.upper[free]) if parameters.is_bounded else None
-    budget: Any = {"max_steps": settings.max_evals, "max_evals": settings.max_evals}
+    run: Any = {
+        "max_steps": settings.max_evals,
+        "max_evals": settings.max_evals,
+        "callback": callback,
+    }
     options: Any = {"args": args, "has_aux": True, "jacobian": "dense", **loss}
     fit = least_squares(
-        _residuals, jnp.asarray(parameters.start[free]), bounds=bounds, **budget, **options
+        _residuals, jnp.asarray(parameters.start[free]), bounds=bounds, **run, **options
     )
     options |= {"mask": is_present, "absolute_sigma": settings.absolute_sigma}
     errors: Any = uncertainty(jax.lax.stop_gradient(fit.params), residuals=_residuals, **options)

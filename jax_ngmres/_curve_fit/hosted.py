@@ -1,5 +1,6 @@
 """Fits a model that stays on the host. With padding, nearly every model shares one program."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,7 @@ from jax_ngmres._runtime.closure import close
 from jax_ngmres._runtime.cpu import float64_on_cpu
 from jax_ngmres._scipy.jacobians import GOOD_ACCURACY
 from jax_ngmres._solve.driver import Options
+from jax_ngmres._solve.monitor import watching
 from jax_ngmres._solve.result import Result
 from jax_ngmres._trees.vector import Vector
 from jax_ngmres._uncertainty import spread
@@ -27,6 +29,7 @@ from jax_ngmres._uncertainty.noise import Noise
 from jax_ngmres._uncertainty.spread import Estimate, Spread
 
 _HEIGHTS, _WIDTHS = (256, 4096), (10, 30)  # beyond them, sizes double
+_with_one_callback = functools.partial(jax.jit, static_argnums=3)  # see `host.call`
 
 
 class Hosted:
@@ -34,34 +37,37 @@ class Hosted:
 
     def __init__(self, model: Model, data: Data) -> None:
         self.model, self._data = model, data
-        self._shape = data.matched(model.shape)
-        self.count, self._size = int(np.prod(self._shape)), len(model.start)
-        self._y = np.broadcast_to(data.y, self._shape).ravel()
+        self._y = np.broadcast_to(data.y, data.matched(model.shape)).ravel()
+        self._is_missing = np.isnan(self._y)[:, None]
+        self.points = np.flatnonzero(~self._is_missing)  # those that are fitted
+        self.count, self._size = len(self.points), len(model.start)
         self.height, self._width = _padded(self.count, _HEIGHTS), _padded(self._size, _WIDTHS)
 
     def residuals(self, x: np.ndarray) -> np.ndarray:
         """Model less data."""
-        return self._data.whitened((self.model.curve(x) - self._y)[:, None])[:, 0]
+        return self._whitened((self.model.curve(x) - self._y)[:, None])[:, 0]
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        jacobian = self.model.linearised(x)[1]
-        return self._data.whitened(np.broadcast_to(jacobian, (self.count, self._size)))
+        return self._whitened(self.model.linearised(x)[1])
 
-    def solve(self, cost: Cost, max_evals: int) -> tuple[np.ndarray, Result]:
+    def solve(self, cost: Cost, max_evals: int, callback: Any = None) -> tuple[np.ndarray, Result]:
         lower: Any
         upper: Any
         start, lower, upper = map(self._wide, (self.model.start, *self.model.limits))
         accuracy = np.float64(0 if self.model.is_exact else GOOD_ACCURACY)
         server = host.Server()
-        with host.reachable(server, self) as handle:
+        with (
+            host.reachable(server, self) as handle,
+            watching(False, callback, server) as (monitor, call),
+        ):
             values, columns, second = (
                 close(function, example, start, handle, self.height)
                 for function, example in ((_values, _at), (_columns, _at), (_second, _along))
             )
             source, bounds = DenseSource(columns, True, accuracy), Bounds([lower], [upper])
             problem = Posed(Residuals(values, second), source, cost, start, bounds, False)
-            options = Options.checked(None, max_evals, max_evals, False, None)
-            result = server.call(solve, problem, "fit", None, options, None)
+            options = Options.checked(None, max_evals, max_evals, False, monitor)
+            result = call(solve, problem, "fit", None, options, None)
         return np.array(result.params)[: self._size], result
 
     def spread(self, x: np.ndarray, noise: Noise) -> Spread:
@@ -88,9 +94,12 @@ class Hosted:
         if not direction.any():
             return np.zeros(self.height)
         curvature = self.model.curvature(x[: self._size], direction[: self._size])
-        return self._tall(
-            self._data.whitened(np.broadcast_to(curvature, self.count)[:, None])[:, 0]
-        )
+        return self._tall(self._whitened(curvature[:, None])[:, 0])
+
+    def _whitened(self, columns: np.ndarray) -> np.ndarray:
+        """From a row for every point, or one for all, to a row for each that is fitted."""
+        whitened = self._data.whitened(np.where(self._is_missing, 0, columns))
+        return whitened if self.count == len(whitened) else whitened[self.points]
 
     def _tall(self, rows: np.ndarray) -> np.ndarray:
         return np.concatenate([rows, np.zeros(self.height - self.count)])
@@ -117,15 +126,18 @@ def _along(start: Array, *_: Any) -> tuple[Vector, Vector]:
     return (start,), (start,)
 
 
+@_with_one_callback
 def _values(x: Vector, _: Array, handle: host.Handle, height: int) -> Any:
     rows = host.call(handle, Hosted.padded_residuals, np.full(height, np.nan), x[0])
     return (rows,), ([rows], None)
 
 
+@_with_one_callback
 def _columns(x: Vector, _: Array, handle: host.Handle, height: int) -> Any:
     return (host.call(handle, Hosted.padded_columns, np.full((x[0].size, height), np.inf), x[0]),)
 
 
+@_with_one_callback
 def _second(line: tuple[Vector, Vector], _: Array, handle: host.Handle, height: int) -> Any:
     return (host.call(handle, Hosted.padded_curvature, np.zeros(height), line[0][0], line[1][0]),)
 

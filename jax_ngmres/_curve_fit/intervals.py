@@ -8,9 +8,9 @@ import numpy as np
 import scipy.special
 
 from jax_ngmres._arguments import checks as check
-from jax_ngmres._curve_fit.data import Data
+from jax_ngmres._curve_fit.data import predictors
 from jax_ngmres._curve_fit.hosted import Hosted, on_host
-from jax_ngmres._curve_fit.model import Model
+from jax_ngmres._curve_fit.model import Model, curve_of, with_usable_x
 from jax_ngmres._curve_fit.parameters import Parameters, with_free
 from jax_ngmres._gauss_newton.robust import Cost
 from jax_ngmres._scipy.jacobians import JacobianByDifferences
@@ -49,11 +49,39 @@ def band(fit: Any, xdata: Any, level: float, sigma: Any) -> tuple[np.ndarray, np
     return curve.value - width, curve.value + width
 
 
+@on_host
 def curve_at(fit: Any, xdata: Any) -> Derived:
-    x = fit._data.x if xdata is None else Data.in_numpy(xdata, 0, None, False, False).x
-    if hasattr(x, "to_numpy") and np.ndim(x) == 1:
-        x = x.to_numpy()
-    return propagated(fit, lambda p: np.asarray(fit._settings.f(x, *p)))
+    return propagated(fit, _curve(fit, xdata))
+
+
+@on_host
+def require_same_model(fit: Any, eps: float) -> None:
+    """A model may read a variable that has changed since, as one that is defined in a loop does."""
+    if fit._settings.f is None:
+        raise ValueError(
+            "This fit was exported without its model. Use `propagate`, with the model."
+        )
+    fitted = fit._data.at_present_points(fit._data.y) - fit.residuals
+    allowed = eps**0.5 * abs(fitted).max() + np.sqrt(np.mean(fit.residuals**2)) / 100
+    if np.isfinite(allowed) and not np.all(abs(_curve(fit, None)(fit.popt) - fitted) <= allowed):
+        raise ValueError(
+            "`f` no longer gives the curve that was fitted: something that it reads has changed, "
+            "such as a loop's variable. Bind that with `functools.partial`, and fit again."
+        )
+
+
+def _curve(fit: Any, xdata: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """As a function of the parameters. None stands for the points that were fitted."""
+    f, data = fit._settings.f, fit._data
+
+    def usable(x: Any) -> Any:
+        curve_of(f, x, fit.popt)
+        return x
+
+    x = with_usable_x(usable, data.x if xdata is None else predictors(xdata), data.x)
+    if xdata is None:
+        return lambda p: data.at_present_points(np.asarray(f(x, *p)))
+    return lambda p: np.asarray(f(x, *p))
 
 
 def new_sigma(fit: Any, xdata: Any, sigma: Any) -> np.ndarray:
@@ -68,7 +96,8 @@ def new_sigma(fit: Any, xdata: Any, sigma: Any) -> np.ndarray:
 def point_sigmas(fit: Any) -> np.ndarray:
     data, shape = fit._data, fit.residuals.shape
     sigma = np.linalg.norm(data.sigma, axis=1) if data.has_covariance else data.sigma.ravel()
-    return np.broadcast_to(sigma, fit.residuals.size).reshape(shape)
+    sigma = data.at_present_points(sigma.reshape(data.y.shape if sigma.size > 1 else ()))
+    return np.broadcast_to(sigma, shape)
 
 
 @on_host
@@ -88,7 +117,7 @@ def profile(fit: Any, index: int, level: float) -> tuple[float, float]:
         start[index] = value
         lower, upper = fit._bounds
         parameters = Parameters(settings.names, start, lower, upper, others)
-        model = Model(settings.f, fit._data.x, parameters, settings.jac)
+        model = Model(settings.f, fit._data, parameters, settings.jac)
         hosted, x = Hosted(model, fit._data), model.start
         if others and np.isfinite(hosted.residuals(x)).all():
             x, result = hosted.solve(Cost(), settings.max_evals)

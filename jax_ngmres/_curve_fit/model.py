@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,15 @@ from jax import Array
 
 from jax_ngmres._arguments.data import as_array, is_table
 from jax_ngmres._arguments.functions import UNTRACEABLE
+from jax_ngmres._curve_fit import dates
+from jax_ngmres._curve_fit.data import Data
 from jax_ngmres._curve_fit.parameters import Parameters, with_free
 from jax_ngmres._runtime import programs
 from jax_ngmres._runtime.closure import Closed, close
 from jax_ngmres._scipy.jacobians import JacobianByDifferences
 from jax_ngmres._trees.leaves import is_traced
+
+T = TypeVar("T")
 
 _EPS = float(np.finfo(float).eps)
 _SHORTEST_PROBE = 0.1  # of a step, as Transtrum and Sethna advise
@@ -24,21 +28,17 @@ _SHORTEST_PROBE = 0.1  # of a step, as Transtrum and Sethna advise
 class Model:
     """Each method takes the free parameters. The model is never called twice running with one x."""
 
-    def __init__(self, f: Any, xdata: Any, parameters: Parameters, jac: Any = None) -> None:
-        self._f, self._xdata, self._jac, self._parameters = f, xdata, jac, parameters
+    def __init__(self, f: Any, data: Data, parameters: Parameters, jac: Any = None) -> None:
+        self._is_present = ~np.isnan(data.y).ravel()
+        self._f, self._jac, self._parameters = f, jac, parameters
         free = list(parameters.free)
         self.start, self.num_calls = parameters.start[free], 0
         self.limits = parameters.lower[free], parameters.upper[free]
         self._differences = JacobianByDifferences(self.curve, self.limits)
         self._latest: dict[str, tuple[bytes, Any]] = {}
         self._compiled: Closed | None = None
-        try:
-            self.shape = self._examined()
-        except TypeError:  # JAX takes no table
-            if not any(map(is_table, jax.tree.leaves(xdata))):
-                raise
-            self._xdata = jax.tree.map(lambda x: as_array("xdata", x), xdata)
-            self.shape = self._examined()
+        self._is_differenced = False  # in some entry of the latest Jacobian
+        self.shape = with_usable_x(self._examined, data.x, data.x)
 
     @property
     def closes_over_a_tracer(self) -> bool:
@@ -51,28 +51,38 @@ class Model:
     @property
     def accuracy(self) -> float:
         """Of the latest Jacobian, relative to each column."""
-        return _EPS if self.is_exact else self._differences.accuracy
+        return self._differences.accuracy if self._is_differenced else _EPS
 
     def curve(self, x: np.ndarray) -> np.ndarray:
-        if self._compiled is not None:
-            return self._both(x)[0]
-        return np.array(self._output(x), float).ravel()
+        """Zero at a missing point, where the model may be anything."""
+        is_compiled = self._compiled is not None
+        curve = self._both(x)[0] if is_compiled else np.array(self._output(x), float).ravel()
+        return self._at_present_points(curve)
 
     def linearised(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The curve, and the Jacobian with a row for each point."""
+        """The curve, and the Jacobian with a row for each point.
+
+        Where a derivative is NaN, as that of 0ᵖ is by JAX's rules, a difference takes its place.
+        """
 
         def compute() -> tuple[np.ndarray, np.ndarray]:
-            if self._compiled is not None and self._jac is None:
-                return self._both(x)
             curve = self.curve(x)
+            jacobian = self._at_present_points(derivatives(curve).T).T
+            is_unknown = np.isnan(jacobian) & np.isfinite(curve)[:, None]
+            self._is_differenced = bool(is_unknown.any())
+            if self._is_differenced:
+                jacobian = np.where(is_unknown, self._differences.at(x, curve), jacobian)
+            return curve, jacobian
+
+        def derivatives(curve: np.ndarray) -> np.ndarray:
             if self._jac is None:
-                return curve, self._differences.at(x, curve)
+                return self._both(x)[1] if self.is_exact else np.full((curve.size, x.size), np.nan)
             found = np.asarray(self._jac(self._xdata, *self._all(x)), float)
             if found.shape != (shape := (curve.size, len(self._parameters.names))) and not (
                 shape[1] == 1 and found.size == curve.size
             ):
                 raise ValueError(f"`jac` must return shape {shape}, not {found.shape}.")
-            return curve, found.reshape(shape)[:, self._parameters.free]
+            return found.reshape(shape)[:, self._parameters.free]
 
         return self._remembered("jacobian", x, compute)
 
@@ -94,9 +104,9 @@ class Model:
                 break
         return 0 * curve
 
-    def _examined(self) -> tuple[int, ...]:
+    def _examined(self, xdata: Any) -> tuple[int, ...]:
         """The curve's shape. Inside a trace NumPy code just runs, while JAX's compiles nothing."""
-        outputs = []
+        self._xdata, outputs = xdata, []
         with contextlib.suppress(*UNTRACEABLE):  # then it may use JAX, but needs real values
             jax.eval_shape(lambda: outputs.append(self._output(self.start)))
             if not is_traced(outputs[0]):
@@ -107,18 +117,17 @@ class Model:
             return outputs[0].shape
         return np.shape(self._output(self.start))
 
+    def _at_present_points(self, values: np.ndarray) -> np.ndarray:
+        is_whole = values.shape[-1] != self._is_present.size or self._is_present.all()
+        return values if is_whole else np.where(self._is_present, values, 0)
+
     def _all(self, x: np.ndarray) -> list[Any]:
         return with_free(self._parameters.start, self._parameters.free, x)
 
     def _output(self, x: np.ndarray) -> Any:
         def compute() -> Any:
             self.num_calls += 1
-            output = self._f(self._xdata, *self._all(x))
-            if output is None or np.iscomplexobj(output):
-                raise TypeError(
-                    "`f` must return real numbers. For complex ones use `least_squares`."
-                )
-            return output
+            return curve_of(self._f, self._xdata, self._all(x))
 
         return self._remembered("curve", x, compute)
 
@@ -133,6 +142,33 @@ class Model:
         if self._latest.get(name, (None,))[0] != (key := x.tobytes()):
             self._latest[name] = key, compute()
         return self._latest[name][1]
+
+
+def curve_of(f: Any, xdata: Any, values: Any) -> Any:
+    output = f(xdata, *values)
+    if output is None or np.iscomplexobj(output) or dates.is_dated(output):
+        raise TypeError("`f` must return real numbers. For complex ones use `least_squares`.")
+    return output
+
+
+def with_usable_x(attempt: Callable[[Any], T], xdata: Any, fitted: Any) -> T:
+    """`attempt(xdata)`; if that fails, with arrays for its tables, and then numbers for its dates.
+
+    They are first left as they are, since the model may be written for them.
+    """
+    leaves, forms = jax.tree.leaves(xdata), [lambda: xdata]
+    if any(is_table(leaf) and not dates.is_dated(leaf) for leaf in leaves):
+        forms.append(lambda: jax.tree.map(_as_array, xdata))
+    if any(map(dates.is_dated, leaves)):
+        forms.append(lambda: jax.tree.map(_as_array, dates.as_numbers(xdata, fitted)))
+    for form in forms[:-1]:
+        with contextlib.suppress(TypeError):
+            return attempt(form())
+    return attempt(forms[-1]())
+
+
+def _as_array(leaf: Any) -> Any:
+    return as_array("xdata", leaf) if is_table(leaf) else leaf
 
 
 def _free_part(f: Any, xdata: Any, values: Array, free: tuple[int, ...]) -> Array:

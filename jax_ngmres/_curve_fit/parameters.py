@@ -24,10 +24,13 @@ class Parameters(NamedTuple):
     @classmethod
     def checked(cls, f: Callable[..., Any], p0: Any, bounds: Any, fixed: Any) -> "Parameters":
         defaults = _signature(f)
-        p0 = _by_label(p0)
+        p0 = _by_label("p0", p0, tuple(defaults))
         names = _names(defaults, p0)
         lower, upper = _sides(bounds, names)
-        fixed = (fixed,) if isinstance(fixed, str) else tuple(fixed)
+        fixed = (fixed,) if isinstance(fixed, str) else () if fixed is None else fixed
+        if is_series(fixed) and fixed.dtype.kind in "iuf":
+            fixed = fixed.to_dict()
+        values, fixed = dict(fixed) if isinstance(fixed, Mapping) else {}, tuple(fixed)
         _require_known("fixed", fixed, names)
         guess = _within(lower, upper)
         if isinstance(p0, Mapping):
@@ -37,8 +40,14 @@ class Parameters(NamedTuple):
         else:
             given = dict.fromkeys(() if p0 is None else names)
             start = guess if p0 is None else _vector("p0", p0, names)
-        if missing := [name for name in fixed if name not in given]:
+        if missing := [name for name in fixed if name not in given | values]:
             raise ValueError(f"`fixed` holds {missing[0]!r}, so `p0` must give its value.")
+        if any(value is None or isinstance(value, bool | np.bool_) for value in values.values()):
+            raise TypeError(
+                "As a dict, `fixed` gives the values to hold. Otherwise list the names."
+            )
+        if values:
+            start = _vector("fixed", [values.get(k, start[i]) for i, k in enumerate(names)], names)
 
         is_free = np.array([name not in fixed for name in names])
         if not any(map(is_traced, (lower, upper))):
@@ -49,7 +58,10 @@ class Parameters(NamedTuple):
                 )
             if not is_traced(start) and not np.all(inside := (lower <= start) & (start <= upper)):
                 name = names[np.argmin(inside)]
-                raise ValueError(f"`p0` of {name!r} is NaN or outside `bounds`. Move it inside.")
+                source = "fixed" if name in values else "p0"
+                raise ValueError(
+                    f"`{source}` of {name!r} is NaN or outside `bounds`. Move it inside."
+                )
             is_free &= lower < upper
         if not is_free.any():
             raise ValueError("Every parameter is held, by `fixed` or `bounds`. Leave one free.")
@@ -76,10 +88,16 @@ def _signature(f: Callable[..., Any]) -> dict[str, Any]:
     return dict([(each.name, each.default) for each in given if each.kind in _POSITIONAL][1:])
 
 
-def _by_label(value: Any) -> Any:
-    """A pandas Series that is labelled by names is a dict."""
-    has_names = is_series(value) and all(isinstance(label, str) for label in value.index)
-    return value.to_dict() if has_names else value
+def _by_label(argument: str, value: Any, names: tuple[str, ...]) -> Any:
+    """A pandas Series that is labelled by `names` is a dict. Any other goes by position."""
+    if not is_series(value):
+        return value
+    labels = list(value.index)
+    if all(label in names if names else isinstance(label, str) for label in labels):
+        return value.to_dict()
+    if any(label in names and names.index(label) != i for i, label in enumerate(labels)):
+        _require_known(argument, labels, names)  # the two readings disagree
+    return value.to_numpy()
 
 
 def _names(defaults: dict[str, Any], p0: Any) -> tuple[str, ...]:
@@ -103,7 +121,7 @@ def _sides(bounds: Any, names: tuple[str, ...]) -> tuple[Any, Any]:
         raise ValueError("`bounds` must be `(lower, upper)`, or a dict of such pairs by name.")
 
     def side(given: Any, none: float) -> Any:
-        if isinstance(given := _by_label(given), Mapping):
+        if isinstance(given := _by_label("bounds", given, names), Mapping):
             _require_known("bounds", given, names)
             given = [given.get(name) for name in names]
         if isinstance(given, list | tuple):

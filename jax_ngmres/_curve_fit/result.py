@@ -31,7 +31,8 @@ class CurveFit:
         popt: The parameters, in the order of the model's signature.
         pcov: Their covariance. As in SciPy it ignores bounds, and it is all infinite if any
             parameter is undetermined. A fixed parameter has zeros.
-        residuals: Data less model, not divided by `sigma`.
+        residuals: Data less model, not divided by `sigma`. A missing point is left out, or under
+            `jit` or `vmap` is NaN.
         chi_square: The sum of the squares of the residuals, each divided by its `sigma`.
         dof: The points, less the parameters that they determine.
         status: A `Status`. A bare call raises in place of any but `CONVERGED`.
@@ -66,6 +67,7 @@ class CurveFit:
         pcov = xp.where(xp.isinf(stderr).any(), xp.inf, covariance)
         shape = data.y.shape if data.y.size >= found.curve.size else found.curve.shape
         residuals = (data.y.ravel() - found.curve).reshape(shape)
+        residuals = data.at_present_points(residuals) if xp is np else residuals
         sums = xp.sum(found.whitened**2), spread.dof, found.status, stderr, found.count
         return cls(popt, pcov, residuals, *sums, spread, data, parameters[2:4], settings)
 
@@ -147,7 +149,7 @@ class CurveFit:
             >>> print(*(limit.round(2) for limit in fit.confidence_band([1.5])))
             [0.98] [3.52]
         """
-        return intervals.band(self._one(), xdata, level, 0.0)
+        return intervals.band(self._with_model(), xdata, level, 0.0)
 
     def prediction_band(
         self, xdata: Any = None, level: float = 0.95, sigma: Any = None
@@ -159,7 +161,7 @@ class CurveFit:
             >>> print(*(limit.round(2) for limit in fit.prediction_band([1.5])))
             [-0.6] [5.1]
         """
-        one = self._one()
+        one = self._with_model()
         return intervals.band(one, xdata, level, intervals.new_sigma(one, xdata, sigma))
 
     def profile_interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
@@ -173,7 +175,7 @@ class CurveFit:
             [-0.24  2.04]
         """
         check.choice("name", name, [self._settings.names[i] for i in self._settings.free])
-        return intervals.profile(self._one(), self._settings.names.index(name), level)
+        return intervals.profile(self._with_model(), self._settings.names.index(name), level)
 
     def plot(self, level: float = 0.95, axes: Any = None) -> Any:
         """Draws the data, the curve and its band above the residuals. Needs matplotlib.
@@ -190,7 +192,7 @@ class CurveFit:
             >>> fit.plot()[1].get_ylabel()
             'residual'
         """
-        return views.plot(self._one(), level, axes)
+        return views.plot(self._with_model(), level, axes)
 
     def __repr__(self) -> str:
         if is_traced(self.popt) or np.ndim(self.status):
@@ -212,8 +214,14 @@ class CurveFit:
     def _by_name(self, values: Any) -> dict[str, Any]:
         return {name: values[..., i][()] for i, name in enumerate(self._settings.names)}
 
+    def _with_model(self) -> "CurveFit":
+        """As `_one`, for what calls the model again."""
+        one = self._one()
+        intervals.require_same_model(one, float(np.finfo(self.popt.dtype).eps))
+        return one
+
     def _one(self) -> "CurveFit":
-        """In NumPy and float64, without the points that are missing."""
+        """In NumPy and float64, as a bare call makes it."""
         if is_traced(self.popt) or np.ndim(self.status):
             raise TypeError(
                 "This is for one fit, outside `jit`. Take a lane with "
@@ -225,9 +233,4 @@ class CurveFit:
             lambda a: np.asarray(a, float if a.dtype.kind == "f" else None),
             jax.tree.map(np.asarray, self),
         )
-        x, y, sigma = fit._data
-        data = Data.in_numpy(
-            x, y, sigma @ sigma.T if fit._data.has_covariance else sigma, True, False
-        )
-        residuals = fit.residuals if data.y.size == y.size else fit.residuals[~np.isnan(y)]
-        return dataclasses.replace(fit, residuals=residuals, _data=data)
+        return dataclasses.replace(fit, residuals=fit._data.at_present_points(fit.residuals))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jax_ngmres._curve_fit import intervals
+from jax_ngmres._curve_fit.dates import is_dated
 from jax_ngmres._plot import pyplot
 from jax_ngmres._uncertainty.report import aligned, error_text
 
@@ -53,19 +54,20 @@ def _value_text(value: float, error: float) -> str:
 
 def plot(fit: Any, level: float, axes: Any) -> Any:
     """With several predictors, the points are drawn in their order."""
-    x, y = fit._data.x, np.broadcast_to(fit._data.y, fit.residuals.shape).ravel()
+    x, y = fit._data.x, fit._data.at_present_points(fit._data.y)
+    y = np.broadcast_to(y, fit.residuals.shape).ravel()
     if axes is None:
         axes = pyplot().subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")[1]
     above, below = axes
-    if has_one := np.shape(x if hasattr(x, "shape") else ()) == y.shape:
-        places = np.asarray(x, float)
-        grid = np.union1d(
-            np.linspace(places.min(), places.max(), 400), places[:: 1 + y.size // 400]
-        )
+    if has_one := np.ndim(x if hasattr(x, "shape") else 0) == 1 and np.size(x) == fit._data.y.size:
+        places = np.asarray(x, None if is_dated(x) else float)
+        places = fit._data.at_present_points(places.reshape(fit._data.y.shape)).ravel()
+        between = places.min() + np.linspace(0, 1, 400) * (places.max() - places.min())
+        grid = np.union1d(between, places[:: 1 + y.size // 400])
     else:
         places = grid = np.arange(y.size)
     lower, upper = map(np.ravel, intervals.band(fit, grid if has_one else None, level, 0.0))
-    curve = np.ravel(intervals.curve_at(fit, grid if has_one else None).value) + 0 * grid
+    curve = np.ravel(intervals.curve_at(fit, grid if has_one else None).value) + np.zeros(len(grid))
 
     sigma = intervals.point_sigmas(fit).ravel()
     style = {"yerr": None if np.all(sigma == 1) else sigma, "fmt": "k.", "elinewidth": 0.7}

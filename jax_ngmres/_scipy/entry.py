@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +17,7 @@ from jax_ngmres._runtime import host
 from jax_ngmres._runtime.cpu import float64_on_cpu
 from jax_ngmres._runtime.settings import with_current_settings
 from jax_ngmres._scipy import options
+from jax_ngmres._scipy.callbacks import is_stopped_by
 from jax_ngmres._scipy.differences import Differences, Steps
 from jax_ngmres._scipy.numpy_loss import NumpyFunction, numpy_loss
 from jax_ngmres._solve.driver import Options
@@ -63,7 +63,8 @@ def scipy_method(
     SciPy's `options`, named as for L-BFGS-B.
 
     Args:
-        gtol: `minimize`'s `tol`. It overrides SciPy's `tol`, which means the same.
+        gtol: `minimize`'s `tol`. It overrides SciPy's `tol`, which means the same. If rounding
+            puts it out of reach, `minimize`'s default test decides.
         ftol: `minimize`'s `loss_tol`.
         maxiter: The most steps; 15000 if None.
         maxfun: The most calls of the function. As in SciPy, a gradient once begun is finished.
@@ -113,15 +114,7 @@ def scipy_method(
 
     def report(progress: Progress) -> bool:
         assert callback is not None
-        try:
-            if _wants_result(callback):
-                so_far = OptimizeResult(x=progress.params, fun=float(progress.value))
-                callback(intermediate_result=so_far)
-            else:
-                callback(progress.params)
-        except StopIteration:
-            return True
-        return False
+        return is_stopped_by(callback, x=progress.params, fun=float(progress.value))
 
     differences = functools.partial(Differences, steps=steps, limits=limits, size=start.size)
     function, server = NumpyFunction(fun, jac, args, differences, gtol, max_evals), host.Server()
@@ -135,6 +128,17 @@ def scipy_method(
         problem = pose(numpy_loss, as_unknowns(start), (handle,), limits, method, packed=True)
         budgets = Options.checked(ftol, max_steps, max_evals, False, monitor)
         result = call(solve, problem, gtol, budgets, None)
+        # As in L-BFGS-B, a minimum is a success even where rounding keeps the gradient over `gtol`.
+        if gtol and result.status in (Status.PRECISION_LIMIT, Status.STALLED):
+            function.tol, steps_taken = None, result.num_steps
+            budgets = budgets._replace(
+                max_steps=budgets.max_steps - steps_taken,
+                max_evals=budgets.max_evals - result.num_evals,
+            )
+            result = call(
+                solve, problem._replace(params=result.params), None, budgets, result.state
+            )
+            result = dataclasses.replace(result, num_steps=steps_taken + result.num_steps)
 
     if function.is_over_budget:
         result = dataclasses.replace(result, status=np.int32(Status.MAX_EVALS), _levelled=None)
@@ -155,10 +159,3 @@ def scipy_method(
         message=message,
         hess_inv=inverse_hessian(method, jax.device_get(result.state.memory), start.size),
     )
-
-
-def _wants_result(callback: Callable[..., Any]) -> bool:
-    try:
-        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except ValueError:  # a built-in with no signature
-        return False

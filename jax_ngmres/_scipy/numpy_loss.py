@@ -29,7 +29,7 @@ class NumpyFunction:
         tol: float | None,
         max_calls: int | None,
     ) -> None:
-        self._fun, self._jac, self._tol, self._max_calls = fun, jac, tol, max_calls or np.inf
+        self._fun, self._jac, self.tol, self._max_calls = fun, jac, tol, max_calls or np.inf
         self._args = args if isinstance(args, tuple) else (args,)
         self._differences = differences(lambda x: _scalar(self._call(x)))
         self._least = np.inf
@@ -60,9 +60,9 @@ class NumpyFunction:
             return np.nan, np.nan * x
         self.num_gradients += 1
         value = _scalar(self._call(x))
-        slopes, is_spent = self._differences.gradient(x, value, self._tol)
+        slopes, is_spent = self._differences.gradient(x, value, self.tol)
         self._least = min(self._least, value)
-        if not is_spent or self._tol is not None:
+        if not is_spent or self.tol is not None:
             return value, slopes
         self.found[x.tobytes()] = value, slopes
         return self._least, 0 * x
@@ -74,15 +74,15 @@ class NumpyFunction:
 
 def numpy_loss(x: Array, function: host.Handle) -> Array:
     """A JAX loss that calls the `NumpyFunction` behind the handle."""
+    loss = jax.custom_vjp(lambda x, function: _value_and_grad(x, function)[0])
+    loss.defvjp(_value_and_grad, lambda grad, cotangent: (cotangent * grad, None))
+    return loss(x, function)
 
-    def value_and_grad(x: Array, number: Array) -> tuple[Array, Array]:
-        ends_the_solve = jnp.nan * x[0], jnp.nan * x
-        handle = function._replace(number=number)
-        return host.call(handle, lambda function, x: function(x), ends_the_solve, x)
 
-    loss = jax.custom_vjp(lambda x, number: value_and_grad(x, number)[0])
-    loss.defvjp(value_and_grad, lambda grad, cotangent: (cotangent * grad, None))
-    return loss(x, function.number)
+@jax.jit  # see `host.call`
+def _value_and_grad(x: Array, function: host.Handle) -> tuple[Array, Array]:
+    ends_the_solve = jnp.nan * x[0], jnp.nan * x
+    return host.call(function, lambda function, x: function(x), ends_the_solve, x)
 
 
 def _scalar(value: Any) -> float:

@@ -1,7 +1,6 @@
 """Ordinary data gives the clean result, or an error that names the argument."""
 
 import dataclasses
-import warnings
 from typing import NamedTuple
 
 import jax
@@ -168,16 +167,26 @@ def test_a_numpy_integer_in_a_list_is_solved_for_and_a_models_is_not():
 
 @pytest.mark.parametrize(
     ("data", "words"),
-    [(np.array([1, 10**10]), "wraps"), (np.linspace(2459000, 2459001, 50), "spoils the spacing")],
+    [
+        (np.array([1, 10**12]), "wraps"),
+        (np.linspace(2459000, 2459001, 50), "spoils the spacing"),
+        (np.array([1e-50, 3e-50]), "to zeros"),
+        ([1, 10**12], "wraps"),
+    ],
 )
 def test_data_that_32_bits_would_spoil(data, words):
-    def traced(data):
-        return jax.eval_shape(lambda: ng.minimize(lambda x, _, t: x * t[0], 0.0, args=(1, data)))
+    def traced(loss, data):
+        return jax.eval_shape(lambda: ng.minimize(loss, 0.0, args=(1, data)))
 
-    with pytest.warns(UserWarning, match=rf"`args\[1\]`.*{words}.*jax_enable_x64"):
-        traced(data)
-    with warnings.catch_warnings(action="error"):
-        traced(data % 1000)
+    with pytest.raises(ValueError, match=rf"`args\[1\]`.*{words}.*jax_enable_x64"):
+        traced(lambda x, _, t: jnp.sum(x * t), data)
+    traced(lambda x, _, t: jnp.sum(x * t), np.add(data, 1) % 1000)
+    traced(lambda x, _, unused: x, data)
+
+
+def test_a_carried_integer_that_32_bits_would_wrap():
+    with pytest.raises(ValueError, match=r"`params\[1\]`.*wraps"):
+        ng.accelerate(lambda state: state, (np.ones(2), np.array([10**12])))
 
 
 @pytest.mark.slow

@@ -152,3 +152,16 @@ def test_bounds_an_ulp_apart_fix_an_entry():
     expected = minimize(lambda x: rosen([0.3, *x]), [1, 1], tol=1e-10)
     assert result.success
     np.testing.assert_allclose(result.x[1:], expected.x, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_tol_that_rounding_puts_out_of_reach_and_bounds_from_zip():
+    def solved(method):
+        options = {"method": method, "tol": 1e-8, "bounds": zip([-2, -2], [2, 0.5], strict=True)}
+        return minimize(
+            lambda x: 1e9 * rosen(x), START, jac=lambda x: 1e9 * rosen_der(x), **options
+        )
+
+    result, expected = solved(ng.scipy_method), solved("L-BFGS-B")
+    assert result.success and expected.success
+    np.testing.assert_allclose(result.x, expected.x, rtol=1e-6)
