@@ -23,7 +23,14 @@ from jax_ngmres._accelerate.decision import (
     is_worth_solving,
 )
 from jax_ngmres._accelerate.pace import Pace
-from jax_ngmres._accelerate.positive import reflected_and_lifted, signs_of, still_grow
+from jax_ngmres._accelerate.positive import (
+    Multiplicative,
+    feasible_share,
+    reflected_and_lifted,
+    signs_of,
+    still_grow,
+    thinned,
+)
 from jax_ngmres._accelerate.stopping import Advice, Evidence
 from jax_ngmres._accelerate.trial import Trial
 from jax_ngmres._problem.objective import Objective
@@ -38,6 +45,7 @@ from jax_ngmres._window.least_squares import Window
 from jax_ngmres.methods._stepper import Step, WholeSteps
 
 Apply = Callable[[Vector, PyTree], Point]
+_MOST_OF_IT = 0.9  # of a trial. One that may go so far is not worth a test of the step
 LOOP = functools.partial(lockstep_loop, in_place=Window)
 
 
@@ -56,6 +64,7 @@ class Workspace(NamedTuple):
     target: Array  # the window's input moves times the residual, over `_residual_size`
     clock: Clock
     bracket: Bracket
+    multiplicative: Multiplicative
     is_first: Array  # no step has been kept yet
 
 
@@ -88,12 +97,13 @@ class Anderson(WholeSteps):
         positive = signs_of(objective.layout, point.x) & (self.start is not None)
         window, plan = flow.empty(point.x, self.window), jnp.int32(Next.PLAIN)
         memory = AndersonMemory(window, vec.zeros_like(point.x), positive, plan, Pace.at(point))
-        blanks = Clock.blank(window), Bracket.blank(point.error)
+        blanks = Clock.blank(window), Bracket.blank(point.error), Multiplicative.unknown(positive)
         return Workspace(memory, window.scales, *blanks, is_first=jnp.bool_(True))
 
     def _resume(self, point: Point, memory: AndersonMemory) -> Workspace:
         target = flow.target_of(memory.window, _direction(point, memory.pace))
-        blanks = Clock.blank(memory.window), Bracket.blank(point.error)
+        unknown = Multiplicative.unknown(memory.positive)
+        blanks = Clock.blank(memory.window), Bracket.blank(point.error), unknown
         return Workspace(memory, target, *blanks, is_first=vec.largest(memory.momentum) == 0)
 
     def _stored(self, work: Workspace) -> AndersonMemory:
@@ -109,14 +119,17 @@ class Anderson(WholeSteps):
         memory, layout = work.memory, objective.layout
         proposal = self._propose(layout, old, work)
         new, old_input = self.apply(proposal.z, old.aux), vec.subtract(old.x, old.residual)
+        multiplicative, tests = work.multiplicative, proposal.attempt.tests
         if self.start is not None:
+            shown = Multiplicative.shown_by(layout, old.x, proposal.z, new.x)
+            multiplicative = vec.select(tests, shown, multiplicative)
             new = damping.relaxed(layout, proposal.z, new, memory.pace.share)
             old_input = vec.select(work.is_first, self.start, old_input)
         trial = Trial.of(old, new, old_input, memory.momentum, proposal.horizon, self.start_size)
         trial = computed_once(trial)
         decision, bracket = self._decide(objective, old, work, proposal, new, trial)
         lapse = within_reason(proposal.lapse, trial, layout.eps)
-        pair_size = jnp.where(decision.remakes, 0, trial.pair_size)
+        pair_size = jnp.where(decision.remakes | tests, 0, trial.pair_size)
         decision, bracket, lapse, pair_size = computed_once((decision, bracket, lapse, pair_size))
 
         point, positive = vec.select(decision.accepts, new, old), memory.positive
@@ -146,7 +159,7 @@ class Anderson(WholeSteps):
             evidence = evidence._replace(time=abs(clock.time))
         return Step(
             point,
-            Workspace(kept, target, clock, bracket, is_first),
+            Workspace(kept, target, clock, bracket, multiplicative, is_first),
             num_evals=jnp.int32(1),
             length=(~proposal.attempt.is_plain).astype(point.error.dtype),
             moved=moved,
@@ -165,14 +178,22 @@ class Anderson(WholeSteps):
         size = _residual_size(old, pace)
         weights *= size
         move, lapse = flow.combination(window, weights), work.clock.lapse(weights)
-        z, attempt = vec.add(old.x, move), Attempt(plan, recombines, jnp.zeros_like(recombines))
+        attempt = Attempt(plan, recombines, jnp.zeros_like(recombines))
         if self.start is None:
-            return Proposal(layout.round(z), attempt, horizon, lapse, None)
+            return Proposal(layout.round(vec.add(old.x, move)), attempt, horizon, lapse, None)
 
+        share = feasible_share(layout, old.x, move, positive & ~work.multiplicative.leaves)
+        tests = recombines & (share < _MOST_OF_IT) & ~work.multiplicative.is_known
+        z = vec.add(old.x, vec.scale(share, move))
         z, lift = reflected_and_lifted(layout, old, size, z, positive)
         highest, meant, made = vec.largests(lift, move, vec.subtract(z, old.x))
-        attempt = attempt._replace(lifts=(plan == Next.LIFT.value) & (highest > 0))
-        z = vec.first_of([(recombines, z), (attempt.lifts, vec.add(old.x, lift))], otherwise=old.x)
+        attempt = attempt._replace(lifts=(plan == Next.LIFT.value) & (highest > 0), tests=tests)
+        inputs = [
+            (tests, thinned(layout, old.x, positive)),
+            (recombines, z),
+            (attempt.lifts, vec.add(old.x, lift)),
+        ]
+        z = vec.first_of(inputs, otherwise=old.x)
         return Proposal(layout.round(z), attempt, horizon, lapse * jnp.fmin(made / meant, 1), lift)
 
     def _decide(

@@ -4,6 +4,7 @@ import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jax_ngmres._accelerate.damping import Revision
@@ -31,6 +32,7 @@ class Attempt(NamedTuple):
     plan: Array
     recombines: Array
     lifts: Array
+    tests: Array | np.bool_ = np.False_  # how the step treats tiny entries: see `positive`
 
     @property
     def is_plain(self) -> Array:
@@ -62,9 +64,10 @@ def decided(
     """A plain step is always kept, and a lift if it `revives` entries. `noise` is the loss's."""
     revives &= noise is None or pace.allows_loss(trial, noise)
     is_better = jnp.where(attempt.lifts, revives, pace.approves(trial, noise))
-    accepts = trial.is_finite & (attempt.is_plain | is_better)
+    accepts = trial.is_finite & (attempt.is_plain | is_better) & ~attempt.tests
     plans = [
         (accepts, jnp.int32(Next.RECOMBINE)),
+        (jnp.asarray(attempt.tests), attempt.plan),
         (attempt.lifts, jnp.int32(Next.PLAIN)),
         (attempt.plan == Next.RECOMBINE.value, jnp.int32(Next.RETRY)),
     ]
@@ -74,7 +77,7 @@ def decided(
         remakes=jnp.zeros_like(accepts),
         can_prove=attempt.is_plain & accepts,
         plan=vec.first_of(plans, otherwise=jnp.int32(Next.RESTART)),
-        pace=pace.after(trial, accepts, ~attempt.recombines, noise),
+        pace=pace.after(trial, accepts, ~attempt.recombines | attempt.tests, noise),
         pairs_kept=jnp.where(attempt.lifts & accepts, 0, pairs),
     )
 

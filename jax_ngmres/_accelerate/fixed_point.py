@@ -96,7 +96,9 @@ def find_fixed_point(
         answer, num_evals = answer._replace(value=value), num_evals + wanted
     inputs = Inputs(answer.aux, infinities, captured)
     solved = Solved.of(run, tol, options)._replace(answer=answer)
-    answer = with_implicit_derivatives(Condition(evaluate, inputs, Matrix.GENERAL), solved)
+    origin = finite_part(layout.pack(params), infinities)
+    condition = Condition(evaluate, inputs, Matrix.GENERAL, start=origin)
+    answer = with_implicit_derivatives(condition, solved)
     return FixedPointResult(
         params=layout.unpack(objective.shown(answer.x), skeleton.fill(answer.aux)),
         value=answer.value.astype(value_dtype),

@@ -54,9 +54,14 @@ class NumpyStep:
 def hosted_advance(params: PyTree, handle: host.Handle, has_value: bool) -> tuple[PyTree, Any]:
     """A JAX function that calls the `NumpyStep` behind the handle."""
     arrays, skeleton = split(params)
-    failure = jax.tree.map(jnp.asarray, _not_finite(arrays))
-    output, value = host.call(handle, lambda step, arrays: step(arrays), failure, arrays)
+    output, value = _hosted_call(arrays, handle)
     return skeleton.fill(output), value if has_value else None
+
+
+@jax.jit  # see `host.call`
+def _hosted_call(arrays: list[Any], handle: host.Handle) -> tuple[list[Any], Any]:
+    failure = jax.tree.map(jnp.asarray, _not_finite(arrays))
+    return host.call(handle, lambda step, arrays: step(arrays), failure, arrays)
 
 
 def as_numpy(tree: PyTree) -> PyTree:

@@ -1,8 +1,14 @@
 """Care for leaves that the step keeps non-negative.
 
-Multiplicative updates, EM's among them, never undo a change of sign. Zero is a fixed point of each
-entry, even of one that should grow.
+A trial that would cross zero is shortened. It then stays a combination of outputs, and so keeps
+every sum that the step conserves, such as the chance of ending in each state of a Markov chain.
+
+Multiplicative updates, EM's among them, send many entries towards zero, and those would stop every
+trial. They restore their own totals, so their trials are reflected at zero instead. Zero is a fixed
+point of each of their entries, even of one that should grow.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +22,60 @@ from jax_ngmres._trees.vector import Vector
 _TINY = 1e-3  # of a leaf's mean
 _CLEAR_GROWTH = 1e-5  # of an entry in one step: far above rounding, even in float32
 _VISIBLE = 100  # times the largest residual
+_LEFT = 0.01  # of an entry that stops a trial, as in interior-point methods; or its overshoot
+_SHRUNK = 1e-12  # what a test leaves of an entry. One that regains its square root is refilled
+_GOLDEN_ANGLE = 0x9E3779B9  # in 2⁻³² turns. Its multiples follow no axis of an array
+
+
+class Multiplicative(NamedTuple):
+    """Which leaves the step updates so. It takes one call to tell, made when it first matters."""
+
+    leaves: Array
+    is_known: Array
+
+    @classmethod
+    def unknown(cls, positive: Array) -> "Multiplicative":
+        return cls(jnp.zeros_like(positive), jnp.zeros_like(positive[0]))
+
+    @classmethod
+    def shown_by(cls, layout: Layout, x: Vector, z: Vector, output: Vector) -> "Multiplicative":
+        """`z` is `thinned(x)`. Most of its shrunken entries must stay small, and a total recover.
+
+        A flow such as a reaction may keep them small too, but it makes no total up.
+        """
+
+        def of_leaf(x: Array, z: Array, output: Array) -> tuple[Array, Array]:
+            votes = jnp.where(abs(output) <= _SHRUNK**0.5 * x, 1, -1) * (z < x).astype(x.dtype)
+            majority, lost, regained = sums_of([votes, x - z, output - z])
+            return majority > 0, regained > lost / 2
+
+        leaves = map(of_leaf, *map(layout.split, (x, z, output)))
+        stay_small, are_made_up = map(jnp.stack, zip(*leaves, strict=True))
+        return cls(stay_small & jnp.any(stay_small & are_made_up), jnp.ones_like(stay_small[0]))
+
+
+def thinned(layout: Layout, x: Vector, positive: Array) -> Vector:
+    """With a third of the entries of the `positive` leaves all but gone, and no two in a row."""
+
+    def of_leaf(x: Array, positive: Array) -> Array:
+        turns = jnp.arange(x.size, dtype=jnp.uint32).reshape(x.shape) * jnp.uint32(_GOLDEN_ANGLE)
+        return x * jnp.where(positive & (turns < jnp.uint32(2**32 // 3)), _SHRUNK, 1).astype(
+            x.dtype
+        )
+
+    return layout.join(list(map(of_leaf, layout.split(x), positive)))
+
+
+def feasible_share(layout: Layout, x: Vector, move: Vector, guarded: Array) -> Array:
+    """Of `move`, that takes no `guarded` leaf below zero by more than its rounding error."""
+
+    def excess(x: Array, move: Array, guarded: Array) -> Array:
+        slack, overshoot = layout.eps * sums_of([x])[0] / x.size, -(x + move)
+        room = x + slack - jnp.minimum(overshoot, _LEFT * x)
+        return jnp.where(guarded & (overshoot > slack), move / room, 0)
+
+    excesses = map(excess, layout.split(x), layout.split(move), guarded)
+    return 1 / jnp.fmax(vec.largest(excesses), 1)
 
 
 def signs_of(layout: Layout, x: Vector) -> Array:

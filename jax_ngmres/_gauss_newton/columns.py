@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -59,7 +60,8 @@ class DenseSource(NamedTuple):
 
         def patched(columns: Columns) -> Columns:
             is_undefined = vec.each(jnp.isnan, columns)
-            return vec.where(is_undefined, _differences(residuals, x, box), columns)
+            slopes = differences(lambda x: residuals.at(x)[0], x, residuals.eps, box)
+            return vec.where(is_undefined, slopes, columns)
 
         columns = self.columns(x)
         has_nan = vec.any_of(vec.each(jnp.isnan, columns))
@@ -113,12 +115,14 @@ def _by_rows(x: Vector, function: Function) -> Columns:
     return tuple(jnp.moveaxis(part, -1, 0) for part in rows)
 
 
-def _differences(residuals: Residuals, x: Vector, box: Box | None) -> Columns:
+def differences(
+    function: Callable[[Vector], Rows], x: Vector, eps: float, box: Box | None
+) -> Columns:
     """Central ones, as far as the box allows."""
-    step = residuals.eps ** (1 / 3) * jnp.where(x[0] == 0, 1, abs(x[0]))
+    step = eps ** (1 / 3) * jnp.where(x[0] == 0, 1, abs(x[0]))
     ends = jnp.stack([x[0] + step, x[0] - step])
     ends = ends if box is None else box.clip((ends,))[0]
     points = jnp.where(_identity(x[0]) > 0, ends[:, None], x[0])
-    values = jax.vmap(jax.vmap(lambda x: residuals.at((x,))[0]))(points)
+    values = jax.vmap(jax.vmap(lambda x: function((x,))))(points)
     changes = tuple(part[0] - part[1] for part in values)
     return algebra.scaled(changes, vec.inverse_or_zero(ends[0] - ends[1]))

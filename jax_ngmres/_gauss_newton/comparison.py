@@ -5,8 +5,7 @@ from jax import Array
 
 from jax_ngmres._gauss_newton import rows as algebra
 from jax_ngmres._gauss_newton.decisions import Phase, Reduction
-from jax_ngmres._gauss_newton.evidence import is_curved, is_straight, sizes_of
-from jax_ngmres._gauss_newton.linear_model import LinearModel
+from jax_ngmres._gauss_newton.evidence import has_vanished, is_curved, is_straight, sizes_of
 from jax_ngmres._gauss_newton.proposal import Proposal
 from jax_ngmres._gauss_newton.rows import Rows
 from jax_ngmres._gauss_newton.state import Local, Solver
@@ -22,9 +21,10 @@ _NOISY = 64  # times the miss on a short step, an error may still be noise
 
 
 def reduction_of(
-    solver: Solver, model: LinearModel, proposal: Proposal, rows: Rows, change: Rows
+    solver: Solver, local: Local, proposal: Proposal, rows: Rows, change: Rows
 ) -> Reduction:
     """Summed over the residuals that changed, so that it keeps its digits. `change` is Jp."""
+    model = local.model
     r, is_changed = model.residual, vec.each(jnp.not_equal, rows, model.rows)
 
     def costs(rows: Rows) -> Rows:
@@ -47,6 +47,8 @@ def reduction_of(
     # A recombined step ends near the minimum of a parabola that J does not know.
     predicted = jnp.where(proposal.phase == Phase.RECOMBINE, -slope / 2, -slope - square / 2)
     noise = _NOISE_ULPS * jnp.where(count > 0, jnp.sqrt(variance), 2 * solver.eps * model.cost)
+    # Residuals within their rounding may hide a long step, along which J is weak.
+    noise = jnp.where(has_vanished(model), jnp.maximum(noise, local.evidence.floor**2), noise)
     is_smooth = 2 * abs(curved) > abs(predicted - actual)
     return Reduction(actual, predicted, noise, proposal.is_whole, count > 0, is_smooth)
 

@@ -19,7 +19,7 @@ from jax_ngmres._runtime.transforms import without_derivatives
 from jax_ngmres._solve.derivatives import Condition
 from jax_ngmres._solve.linear import Matrix
 from jax_ngmres._solve.state import Run
-from jax_ngmres._solve.status import Status
+from jax_ngmres._solve.status import Status, Test
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 
@@ -35,9 +35,10 @@ def condition_of(solver: Solver, run: Run) -> Condition:
         inputs = source._replace(residuals=residuals), solver.cost, left
         return Condition(_preconditioned, inputs, Matrix.GENERAL, None, active, is_met)
     if solver.seeks_root:
-        captured = residuals, local._replace(evidence=None)
+        captured: Any = residuals, local._replace(evidence=None)
         return Condition(_factored, captured, Matrix.IDENTITY, units, active, is_met)
-    return Condition(_gradient, (residuals, source, solver.cost), Matrix.HESSIAN, units)
+    captured, is_smooth = (residuals, source, solver.cost), run.state.records.settled != Test.KINK
+    return Condition(_gradient, captured, Matrix.HESSIAN, units, is_smooth=is_smooth)
 
 
 def _preconditioned(x: Vector, captured: tuple[ProductSource, Cost, Any]) -> Point:

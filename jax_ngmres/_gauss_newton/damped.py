@@ -121,6 +121,20 @@ class Damped(NamedTuple):
     def null_space(self, x: Vector) -> NullSpace:
         return self.null
 
+    def null_part(self, jacobian: Any, v: Vector) -> Vector:
+        """What a short solve leaves unexplained, which includes any direction that is only weak."""
+        b = vec.multiply(vec.each(vec.inverse_or_zero, self.per_scaling), v)
+        accuracy, products = (
+            jnp.asarray(0.01 / vec.size(b) ** 0.5, b[0].dtype),
+            jnp.int32(_USUAL_PRODUCTS),
+        )
+        matrix = functools.partial(self._times, jacobian)
+        end = conjugate_gradients(
+            matrix, b, Goal(accuracy, 0 * accuracy, products), self._preconditioner(jacobian)
+        )
+        left = vec.add(vec.subtract(b, matrix(end.best)), vec.scale(self.damping, end.best))
+        return vec.multiply(self.per_scaling, left)
+
     def hint(self, room: Array) -> Hint:
         damping = self.damping / jnp.fmin(jnp.fmax(room, 1), 3) ** 2
         return Hint(damping, self.factoring.is_used, jnp.zeros_like(damping))
@@ -160,12 +174,13 @@ class Damped(NamedTuple):
 
         return rare_loop(goes_on, solve, (self, jnp.inf + self.damping, jnp.int32(0)))[:2]
 
-    def _solved(self, jacobian: Any) -> tuple["Damped", Array]:
-        def matrix(u: Vector) -> Vector:
-            image = jacobian.times(vec.multiply(self.per_scaling, u))
-            pull = _transposed_times(jacobian, self.per_scaling, image)
-            return vec.add(pull, vec.scale(self.damping, u))
+    def _times(self, jacobian: Any, u: Vector) -> Vector:
+        image = jacobian.times(vec.multiply(self.per_scaling, u))
+        pull = _transposed_times(jacobian, self.per_scaling, image)
+        return vec.add(pull, vec.scale(self.damping, u))
 
+    def _solved(self, jacobian: Any) -> tuple["Damped", Array]:
+        matrix = functools.partial(self._times, jacobian)
         size, source = vec.norm(self.target), jacobian.source
         tight = jnp.clip(self.tolerance / size, vec.eps(self.u) ** 0.75, _FORCING)
         usual = jnp.where(self.is_careful, MOST_PRODUCTS, _USUAL_PRODUCTS)

@@ -136,7 +136,7 @@ def root(
         preconditioner: `preconditioner(v, params, *args)`, near J⁻¹v, where v is shaped as
             `params`. It chooses "matrix_free".
         tol: Stop when no entry of F is larger than this. None runs until each entry is within the
-            rounding error of the terms that it is made of.
+            rounding error of the terms that it is made of, and Newton's step agrees.
         max_steps: The most steps that this call may take. Each forms one Jacobian.
         max_evals: The most points at which it may evaluate `function`.
         has_aux: Whether `function` returns `(F, aux)`.

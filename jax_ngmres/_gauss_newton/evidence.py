@@ -54,6 +54,8 @@ class Place(NamedTuple):
     highest_rank: Array
     first_value: Array
     restarts: Array
+    has_moved: Array  # just now
+    is_confirmed: Array  # by a Newton step so short that it left only noise
 
 
 def sizes_of(x: Vector, reach: Vector) -> Vector:
@@ -75,9 +77,9 @@ def measured(
     pulls = r if seeks_root else vec.multiply(model.weights, r)
     spread, floor = map(jnp.sqrt, algebra.squares(pulls, rounding))
     scatter = spread / jnp.sqrt(jnp.maximum(algebra.count(r) - null.rank, 1).astype(spread.dtype))
-    has_vanished = _has_vanished(model)
+    is_zero = has_vanished(model)
     if seeks_root:
-        error, is_within_errors, is_within_rounding = spread, jnp.bool_(False), has_vanished
+        error, is_within_errors, is_within_rounding = spread, jnp.bool_(False), is_zero
     else:
         error = jnp.sqrt(2 * subproblem.reduction)
         is_level = _is_level(at, model, eps) if is_default else True
@@ -91,17 +93,18 @@ def measured(
     length, size = (vec.norm(vec.multiply(model.column_norms, v)) for v in (step, at.x))
     is_pinned, cancels = (length <= eps**0.5 * size) & null.is_known, _cancels(at.x, model, eps)
     has_fallen = _has_fallen(jnp.maximum(error, floor), model, at.first_value, eps) & ~cancels
+    agrees = _newton_agrees(at, model, step, eps)
     if seeks_root:
-        is_settled, hides = has_vanished & (is_pinned | has_fallen), jnp.bool_(False)
+        is_settled, hides = is_zero & (is_pinned | has_fallen) & agrees, jnp.bool_(False)
     else:
         sizes = sizes_of(at.x, at.reach)
         is_each_pinned = vec.all_of(vec.each(lambda d, x: abs(d) <= eps**0.5 * x, step, sizes))
-        is_pinned &= ~cancels & (has_vanished | is_each_pinned)
+        is_pinned &= ~cancels & (is_zero | is_each_pinned)
         is_still = vec.all_of(vec.each(lambda d, x: abs(d) <= 2 * eps * abs(x), step, at.x))
         is_orthogonal = (error <= eps ** (2 / 3) * spread) & is_level  # Bates and Watts, 1981
-        is_settled = is_still | is_orthogonal | (has_vanished & has_fallen)
+        is_settled = is_still | is_orthogonal | (is_zero & has_fallen & agrees)
         hides = (null.hidden > floor**2) & _is_beyond_chance(null, model, vec.size(at.x))
-        hides |= ~null.is_known & ~(has_vanished & has_fallen)
+        hides |= ~null.is_known & ~(is_zero & has_fallen)
     effects = vec.each(lambda n, x: n * jnp.maximum(abs(x), 1), model.column_norms, at.x)
     is_flat = (vec.largest(effects) <= eps**2) & (model.cost > 0)
 
@@ -116,7 +119,7 @@ def measured(
         is_pinned,
         has_fallen,
         is_blind=is_flat | hides | model.underflows,
-        has_escaped=_has_escaped(at, model, null),
+        has_escaped=_has_escaped(at, model, null) & ~((spread <= floor) & has_fallen),
         simpler=vec.select(
             drops_null_part, vec.subtract(at.x, null.part), vec.without(tends_to_zero, at.x)
         ),
@@ -126,14 +129,24 @@ def measured(
     return found._replace(doubts=doubts)
 
 
+def _newton_agrees(at: Place, model: LinearModel, step: Vector, eps: float) -> Array:
+    """That residuals within their rounding are zero. A warm start's may be so far from the root.
+
+    So the start must be the nearest point there is, or a time stepper would never move.
+    """
+    is_nearest = vec.all_of(vec.each(lambda x, d: x + d == x, at.x, step))
+    length, size = vec.largests(*(vec.multiply(model.column_norms, v) for v in (step, at.x)))
+    return is_nearest | at.is_confirmed | (at.has_moved & (length <= FEW * eps * size))
+
+
 def is_plainly_zero(x: Vector, model: LinearModel, first_value: Array, eps: float) -> Array:
     """Whether r is within its rounding, and that so small that no step need confirm it."""
     floor = FEW * jnp.sqrt(algebra.squares(model.rounding)[0])
     has_fallen = _has_fallen(floor, model, first_value, eps) & ~_cancels(x, model, eps)
-    return _has_vanished(model) & has_fallen
+    return has_vanished(model) & has_fallen
 
 
-def _has_vanished(model: LinearModel) -> Array:
+def has_vanished(model: LinearModel) -> Array:
     return vec.all_of(vec.each(lambda r, u: abs(r) <= FEW * u, model.residual, model.rounding))
 
 

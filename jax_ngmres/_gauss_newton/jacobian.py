@@ -59,6 +59,9 @@ class Subproblem(Protocol):
 
     def null_space(self, x: Vector) -> NullSpace: ...
 
+    def null_part(self, jacobian: "Jacobian", v: Vector) -> Vector:
+        """The part of a move that J does not feel. Only a fit is asked."""
+
     def hint(self, room: Array) -> Any:
         """For the next point, whose radius is `room` times this step. A dense one has none."""
 

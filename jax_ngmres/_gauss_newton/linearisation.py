@@ -29,6 +29,7 @@ class Occasion(NamedTuple):
     restarts: Array
     has_restarted: Array
     has_moved: Array
+    is_confirmed: Array  # the move was the undamped step, and under √eps of x
     first_value: Array
     hint: Hint | None = None
 
@@ -70,7 +71,9 @@ def linearised(
     if occasion.hint is not None:  # Marquardt's own, which suits many loosely coupled entries
         scaling = model.column_norms
     if solver.tol is None:
-        is_needed = ~is_plainly_zero(x, model, occasion.first_value, solver.eps)
+        is_needed = ~(
+            occasion.is_confirmed & is_plainly_zero(x, model, occasion.first_value, solver.eps)
+        )
     else:
         is_needed = point.error > solver.tol
     accuracy = solver.source.accuracy
@@ -79,7 +82,16 @@ def linearised(
     subproblem = solver.source.subproblem(posing)
     null = subproblem.null_space(x)
     memory = memory._replace(rank=jnp.maximum(memory.rank, null.rank))
-    place = Place(x, free, memory.reach, memory.rank, occasion.first_value, occasion.restarts)
+    place = Place(
+        x,
+        free,
+        memory.reach,
+        memory.rank,
+        occasion.first_value,
+        occasion.restarts,
+        occasion.has_moved,
+        occasion.is_confirmed,
+    )
     evidence = measured(
         place, model, subproblem, null, solver.seeks_root, solver.tol is None, solver.eps
     )

@@ -102,6 +102,9 @@ class NewtonKrylov(NamedTuple):
         size, zero = jnp.int32(min(vec.size(x), 2**31 - 1)), jnp.zeros_like(self.norm)
         return NullSpace(size, jnp.bool_(True), vec.zeros_like(x), zero, self.is_known)
 
+    def null_part(self, jacobian: Any, v: Vector) -> Vector:
+        return self.null_space(v).part
+
     def hint(self, room: Array) -> Hint:
         return Hint(jnp.zeros_like(self.norm), self.factoring.is_used, self.norm)
 

@@ -53,6 +53,8 @@ def propose(
         direction = vec.without(on_face, step)
     if doubts is not None:
         ulps = vec.each(lambda x: FEW * solver.eps * x * vec.scrambled(x, 0), x)
+        # Along the gradient, their effects cannot cancel in the residual that is largest.
+        ulps = vec.each(lambda u, g: jnp.where(u * g < 0, -u, u), ulps, model.grad)
         direction = vec.select(phase == Phase.LEAVE, ulps, direction)
         if not solver.seeks_root:
             far = _shortened(whole.newton, x, memory.reach)

@@ -154,6 +154,9 @@ class Shortcut(NamedTuple):
     def hint(self, room: Array) -> None:
         return None
 
+    def null_part(self, jacobian: Jacobian, v: Vector) -> Vector:
+        return self.null_space(v).part
+
     def null_space(self, x: Vector) -> NullSpace:
         zero, is_regular = jnp.zeros_like(self.spectral.largest), self.quick.is_regular
         rank = jnp.int32(len(self.spectral.parts)) * is_regular

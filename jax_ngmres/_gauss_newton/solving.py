@@ -13,6 +13,7 @@ from jax_ngmres._gauss_newton.flow import Flow
 from jax_ngmres._gauss_newton.jacobian import Hint
 from jax_ngmres._gauss_newton.linearisation import Occasion, linearised
 from jax_ngmres._gauss_newton.recombination import Past
+from jax_ngmres._gauss_newton.review import reviewed
 from jax_ngmres._gauss_newton.state import Memo, Memory, Solver
 from jax_ngmres._gauss_newton.turn import Linearise, take_turn
 from jax_ngmres._problem.objective import Objective
@@ -39,7 +40,10 @@ def solve_by_turns(
         state, memo = _resumed(state, memo, stored)
     status = varying.along(varying.axes_of(x), jnp.int32(STARTING))
     turn = functools.partial(take_turn, solver, linearise)
-    run = drive(objective, turn, state, status, memo, options)
+    review = None
+    if solver.tol is None and not solver.seeks_root:
+        review = functools.partial(reviewed, solver, x, options.max_steps)
+    run = drive(objective, turn, state, status, memo, options, review)
     return run._replace(state=run.state._replace(memory=_as_stored(run.state.memory, run.memo)))
 
 
@@ -57,7 +61,9 @@ def _blank(solver: Solver, linearise: Linearise, x: Vector) -> tuple[State, Memo
     memory = Memory(zeros, zero, zeros, jnp.int32(0), past)
     is_weighted = solver.seeks_root or solver.cost.robust
     weights = vec.each(jnp.real, rows) if is_weighted else (zero,) * len(rows)
-    occasion = Occasion(no, no, no, no, no, zero, None if kind == "dense" else Hint(zero, no, zero))
+    occasion = Occasion(
+        no, no, no, no, no, no, zero, None if kind == "dense" else Hint(zero, no, zero)
+    )
     local = zeros_for(linearise, (x, rows, aux), memory, weights, occasion)[1]
     point = Point(x, zero + jnp.inf, zeros, zero, aux)
     best, flow = (point, Flow.none(zero)) if solver.source.flows else (None, None)

@@ -120,6 +120,9 @@ class Spectral(NamedTuple):
     def hint(self, room: Array) -> None:
         return None
 
+    def null_part(self, jacobian: Jacobian, v: Vector) -> Vector:
+        return self.null_space(v).part
+
     def null_space(self, x: Vector) -> NullSpace:
         reduced, is_kept = self.reduced, self.values > 0
         scaling, is_free = reduced.scaling * self.largest, reduced.per_norm > 0

@@ -8,7 +8,10 @@ A solve goes on until it has settled, or no step helps. It then succeeds by one 
 - `CURVATURE`: J is singular, but the cost of the fit curves upward along the step.
 
 Rounding and noise are an excuse only if they are small, J holds across them, and the residuals
-grow on moving away. A solve that fails is restarted once.
+grow on moving away. A solve that fails is restarted once. A fit then goes to `review`, which may
+find a way down, or pass it by one more test:
+
+- `KINK`: the cost has a kink, and rises on both sides of it.
 """
 
 from typing import NamedTuple

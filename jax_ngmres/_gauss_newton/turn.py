@@ -22,7 +22,7 @@ from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime.loops import amended_if, computed_once
 from jax_ngmres._solve.state import Records, Run, State
-from jax_ngmres._solve.status import PAUSED, RUNNING, Status
+from jax_ngmres._solve.status import PROBING, RUNNING, STARTING, Status
 from jax_ngmres._trees import vector as vec
 from jax_ngmres.methods._stepper import Step
 
@@ -45,7 +45,7 @@ def take_turn(
 
     # Judge the trial.
     change = before.model.jacobian.times(proposal.straight)
-    trial = reduction_of(solver, before.model, proposal, rows, change)
+    trial = reduction_of(solver, before, proposal, rows, change)
     is_accepted, flow = _acceptance(phase, trial, before, rows, flow)
     occasion = _occasion(objective, run, phase, trial, is_accepted, solver.cost.total(rows))
     trial, is_accepted, occasion = computed_once((trial, is_accepted, occasion))
@@ -102,6 +102,7 @@ def take_turn(
     verdict = vec.first_of(overriding, otherwise=verdict)
 
     state = state._replace(records=records._replace(settled=verdict.test))
+    moved |= (run.status == STARTING) & occasion.restarts  # to the point that a review has found
     memo, share = memo._replace(phase=verdict.phase), moved.astype(point.value.dtype)
     step = Step(point, memory, jnp.int32(1), share, moved, occasion.restarts, jnp.bool_(False))
     return run._replace(state=state, status=_status(verdict, budget), memo=memo), step
@@ -140,8 +141,13 @@ def _occasion(
         restarts=restarts,
         has_restarted=(run.memo.patience.has_restarted | restarts) & ~has_gained,
         has_moved=is_accepted,
+        is_confirmed=is_accepted & trial.is_whole & _is_pinned(run.memo.local),
         first_value=jnp.where(is_new, value, run.state.records.scales.first_value),
     )
+
+
+def _is_pinned(local: Local) -> Array | bool:
+    return local.evidence.doubts is not None and local.evidence.doubts.is_pinned
 
 
 def _hint(before: Local, room: Array, flow: Flow | None) -> Hint:
@@ -195,9 +201,8 @@ def _with_flow(
 
 
 def _status(verdict: Verdict, budget: Array) -> Array:
-    """A probe takes no step, so `max_steps` does not stop it."""
     is_probing = (verdict.status == RUNNING) & (verdict.phase >= Phase.FAR) & (budget > 1)
-    return jnp.where(is_probing, PAUSED, verdict.status)
+    return jnp.where(is_probing, PROBING, verdict.status)
 
 
 def _patience_after(

@@ -77,7 +77,7 @@ def minimize(
         tol: Stop when no gradient entry is larger than this, not counting those held by a bound.
             0 runs to a budget or to the limit of precision. None runs until the parameters
             settle, to ten digits or to all that their dtype holds, and then checks that only
-            noise is left to gain.
+            noise is left to gain, and that the point is no saddle.
         loss_tol: Also stop, with success, when five steps have changed the loss by less than
             this share of itself. For fits that never come to rest, such as networks.
         max_steps: The most steps that this call may take.

@@ -52,7 +52,7 @@ class Origin(NamedTuple):
     largest: Array  # entry at the first start, which is not `x` for a resumed solve
 
     def sizes(self, x: Vector) -> Vector:
-        return vec.each(lambda x, first: abs(x) + self.share * abs(first), x, _tied(self.x, to=x))
+        return vec.each(lambda x, first: abs(x) + self.share * abs(first), x, tied(self.x, to=x))
 
     def grown(self, x: Vector) -> Vector:
         """`x`, with zeros for the entries that have not doubled since."""
@@ -60,7 +60,7 @@ class Origin(NamedTuple):
         def entry(x: Array, first: Array) -> Array:
             return jnp.where(abs(x) > 2 * jnp.minimum(abs(first), self.largest), x, 0)
 
-        return vec.each(entry, x, _tied(self.x, to=x))
+        return vec.each(entry, x, tied(self.x, to=x))
 
 
 class Measured(NamedTuple):
@@ -75,11 +75,12 @@ class Measured(NamedTuple):
     # The slope along the way that the solve has come, over its mean there: see `_way_come`.
     slope_left: Array
     slope_error: Array
+    dips: Array  # the loss did not curve upward along some conjugate direction
 
     @classmethod
     def blank(cls, layout: Layout) -> "Measured":
-        zero = jnp.zeros((), layout.dtype)
-        return cls(jnp.int32(0), zero, zero, zero, zero, jnp.bool_(False), zero, zero)
+        zero, no = jnp.zeros((), layout.dtype), jnp.bool_(False)
+        return cls(jnp.int32(0), zero, zero, zero, zero, no, zero, zero, no)
 
     @property
     def blur(self) -> Array:
@@ -150,7 +151,7 @@ class NextProbe(NamedTuple):
         # sᵀD⁻¹s is the curvature that the move would meet if no entry's effect cancelled another's.
         effects = vec.each(lambda s, d: s / d * s, pair.s, diagonal)
         walls, steepness = vec.sums(effects, vec.multiply(ratios, ratios))
-        way_come = _tied(self, to=(walls, steepness))._way_come(objective, diagonal)
+        way_come = tied(self, to=(walls, steepness))._way_come(objective, diagonal)
         slope_left, slope_variance = vec.sums(*way_come)
 
         extent = self.loss_size + self.fall
@@ -171,7 +172,8 @@ class NextProbe(NamedTuple):
             is_lost |= (known.made == _PERTURBATIONS) & has_plunged
         is_lost &= self.loss_size > _TWO_DIGITS * new.blur
         reduction = predicted_reduction(self.loss_size, slope, curvature, is_lost, layout.eps)
-        new = new._replace(reduction=jnp.fmax(reduction, known.reduction))
+        dips = known.dips | (self.keeps_pair & (curvature <= 0))
+        new = new._replace(reduction=jnp.fmax(reduction, known.reduction), dips=dips)
 
         recedes = known.recedes | slope_holds(slope, curvature, known.made == _OUTWARD)
         if objective.box is not None:
@@ -202,10 +204,11 @@ class NextProbe(NamedTuple):
 
         √eps of its size balances rounding against the third derivative (Nocedal and Wright, §8.1).
         One that tends to zero goes on until sᵢ²/Dᵢ stands clear of the noise. A noisy loss has a
-        noisy gradient, so the limit on that is the root of the noise's share of the loss.
+        noisy gradient, so the limit on that is twice the root of that noise's share of the loss.
         """
         layout, box, blur = objective.layout, objective.box, self.measured.blur
-        share = jnp.sqrt(blur / (self.loss_size + self.fall + jnp.finfo(layout.dtype).tiny))
+        excess = jnp.maximum(blur - objective.rounding(self.loss_size).astype(blur.dtype), 0)
+        share = 2 * jnp.sqrt(excess / (self.loss_size + self.fall + jnp.finfo(layout.dtype).tiny))
         longest = jnp.clip(share, _LONGEST_PERTURBATION, _LONGEST_NOISY_PERTURBATION)
         longest = jnp.where(self.measured.made == 0, 0, longest)
 
@@ -276,7 +279,7 @@ def examine(
 
     def look(carry: tuple[FusedMemory, Measured]) -> tuple[FusedMemory, Measured]:
         memory, measured = carry
-        point, probe = _tied((centre, first._replace(measured=measured)), to=measured.made)
+        point, probe = tied((centre, first._replace(measured=measured)), to=measured.made)
         turn = method._advance(objective, point, memory, cursor, jnp.int32(1), probe)
         return turn.step.memory, turn.measured
 
@@ -300,7 +303,7 @@ def _longest_multiple(direction: Vector, lengths: Vector) -> Array:
     return vec.inverse_or_zero(excess)
 
 
-def _tied(constant: T, to: Any) -> T:
+def tied(constant: T, to: Any) -> T:
     """Stops XLA from moving work on a large `constant` out of a loop, and keeping it in memory."""
     is_large = vec.size(tuple(jax.tree.leaves(constant))) > _MOST_NUMBERS // 2
     return lax.optimization_barrier((constant, to))[0] if is_large else constant

@@ -2,7 +2,8 @@
 
 By default the method runs until it rests or is stuck. A *review* then has `probe` measure the loss
 around the point, and `is_minimum` judges by that. If it is no minimum, the method goes on with the
-curvature just measured, for as long as that lowers the loss.
+curvature just measured, for as long as that lowers the loss. If it is one as far as slopes can
+tell, `second_order` looks for a way down, from which the method starts afresh.
 """
 
 import dataclasses
@@ -11,13 +12,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_ngmres._minimize import probe
+from jax_ngmres._minimize import probe, second_order
 from jax_ngmres._minimize.probe import Measured, NextProbe, Origin
+from jax_ngmres._minimize.second_order import Doubt, InTurns
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._solve.rule import Rule, Verdict, first_status
 from jax_ngmres._solve.state import Records, Run, State
-from jax_ngmres._solve.status import PAUSED, RUNNING, Status
+from jax_ngmres._solve.status import PAUSED, PROBING, RUNNING, Status
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 from jax_ngmres.methods._method import Method, SearchingMethod
@@ -30,6 +32,7 @@ _UNSEEN = 1e3  # times what a few probes predict may lie in the directions that 
 _STEPS_PER_RESOLUTION = 10  # measured on chains of up to 6000 unknowns in float32
 _STEEPEST = 0.25**2  # on a kink the gradient is at least half of its change
 _LEVEL = 0.1  # of the mean slope on the way; on an endless slope all of it is left
+_STRAYED = 30  # times the least gradient so far, which noise alone may have made ten times less
 _SOUND_FALL = 1e-3  # of the gradient; a kink or a wrong gradient stops a solve sooner
 _PATIENCE = 15  # attempts without a record; four times that for a method whose loss may rise
 
@@ -107,6 +110,10 @@ class NothingToGain(Rule):
         never = jnp.full_like(point.value, jnp.inf)
         return _Reviews(Measured.blank(objective.layout), never, jnp.int32(_RESTING_STEPS))
 
+    def first_search(self, objective: Objective, point: Point) -> InTurns | None:
+        is_large = objective.layout.size > second_order.MOST_IN_TURNS
+        return None if is_large or isinstance(self.method, SearchingMethod) else InTurns.off(point)
+
     def knowing(self, memo: _Reviews) -> "NothingToGain":
         return dataclasses.replace(self, rest_needed=memo.rest_needed)
 
@@ -149,6 +156,7 @@ class NothingToGain(Rule):
         cost, memo = probe.num_probes(objective), old.memo._replace(measured=measured)
         status = first_status(
             (old.status == PAUSED, PAUSED),
+            (old.status == PROBING, Status.CONVERGED),  # so that it goes back to `review`
             ((new.status == PAUSED) & (budget < cost), Status.MAX_EVALS),
             (jnp.bool_(True), new.status),
         )
@@ -158,14 +166,33 @@ class NothingToGain(Rule):
         return new._replace(state=new.state._replace(records=records), status=status, memo=memo)
 
     def review(self, objective: Objective, run: Run, budget: Array) -> Run:
-        assert isinstance(self.method, SearchingMethod)
+        before, diagonal = run.num_evals, self.method._diagonal(run.state.memory, self.start)
+        if isinstance(self.method, SearchingMethod):
+            run, diagonal = self._probed(self.method, objective, run, budget)
+        doubt = Doubt(objective, self.start, run.memo.measured, diagonal)
+        search = second_order.searched if run.search is None else second_order.advanced
+        run, has_moved = search(doubt, run, budget - (run.num_evals - before))
+
+        # Below a saddle the method starts afresh. The gradient there is no record to beat.
+        (point, best, memory, records), zero = run.state, jnp.int32(0)
+        fresh = records._replace(least_error=point.error, settled=zero, idle_for=zero)
+        records, memo = vec.select(
+            has_moved, (fresh, self.first_memo(objective, point)), (records, run.memo)
+        )
+        memory = self.method._forgotten(objective, point, memory, has_moved)
+        return run._replace(state=State(point, best, memory, records), memo=memo)
+
+    def _probed(
+        self, method: SearchingMethod, objective: Objective, run: Run, budget: Array
+    ) -> tuple[Run, Vector]:
+        """The run after all its probes, if it is paused; and their diagonal."""
         objective = objective._replace(precondition=None)  # it is a step, and no product
         point, best, memory, records = run.state
         cost, paused = probe.num_probes(objective), run.status == PAUSED
         point = point if best is None else vec.select(paused, best, point)
         probed = paused & (budget >= cost)
         first = self.next_probe(objective, run._replace(state=run.state._replace(point=point)))
-        known = objective.box and self.method._diagonal(memory, point.x)
+        known = objective.box and method._diagonal(memory, point.x)
         secants, measured = probe.examine(objective, point, first, probed, known)
         memo = run.memo._replace(measured=measured)
         verdict, renewed, memo = _concluded(objective, point, records, memo)
@@ -173,13 +200,14 @@ class NothingToGain(Rule):
 
         # A whole Hessian is also worth more to a later solve than the last steps' noise.
         adopt = probed if probe.spans(objective.layout) else status == RUNNING
-        memory = self.method._restart(memory, secants, adopt)
-        return run._replace(
+        memory = method._restart(memory, secants, adopt)
+        run = run._replace(
             state=State(point, best, memory, vec.select(probed, renewed, records)),
             status=status,
             num_evals=run.num_evals + jnp.int32(cost) * probed,
             memo=memo,
         )
+        return run, secants.diagonal
 
     def _relative_move(
         self, objective: Objective, old: Point, new: Point, records: Records
@@ -201,7 +229,9 @@ class NothingToGain(Rule):
         in_use = vec.each(lambda x, g: x * jnp.sign(g), point.x, point.grad)
         has_shrunk = vec.largest(in_use) * unit < share**0.5 * records.first_size
         tends_to_zero = (has_shrunk & is_slow).astype(unit.dtype)
-        share_of_start = jnp.maximum(0.1 * tends_to_zero / unit, share)
+        # An entry may have shrunk only because another, which multiplies it, has grown.
+        growth = jnp.maximum(records.scales.size / unit, 1)
+        share_of_start = jnp.maximum(0.1 * tends_to_zero / unit, share / growth)
         return Origin(self.start, share_of_start, records.first_size)
 
 
@@ -218,7 +248,10 @@ def _concluded(
     in_vain = point.value >= reviews.last_value - objective.noise(point.value)
     allowed = allowed_reduction(measured, probe.spans(layout), point.value, records.attempts)
     allowed = jnp.where(in_vain, _LAST_DIGIT * allowed, allowed)
-    has_arrived = is_minimum(measured, allowed) & _no_worse(objective, point)
+    # A step may have been taken for a lucky value. The gradient then knows a better point.
+    has_strayed = (point.error > _STRAYED * records.least_error) & ~in_vain
+    has_strayed &= measured.reduction > measured.resolution
+    has_arrived = is_minimum(measured, allowed) & _no_worse(objective, point) & ~has_strayed
     # So far out that rounding hides the slope which led there, and with nothing else to follow.
     is_lost = (measured.slope_error > _LEVEL) & (in_vain | (measured.reduction <= measured.blur))
     status = first_status(
@@ -233,7 +266,11 @@ def _concluded(
         settled=records.settled * ~goes_on, idle_for=records.idle_for * ~goes_on
     )
     rest_needed = _RESTING_STEPS + records.attempts // 8
-    return status, records, _Reviews(Measured.blank(layout), point.value, rest_needed)
+    # What a success has measured is kept for the search, but counts as no probes under way.
+    kept = vec.select(
+        status == Status.CONVERGED, measured._replace(made=jnp.int32(0)), Measured.blank(layout)
+    )
+    return status, records, _Reviews(kept, point.value, rest_needed)
 
 
 def _is_stuck(method: Method, step: Step, records: Records, budget: Array) -> Array:

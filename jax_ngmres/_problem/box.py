@@ -64,6 +64,14 @@ class Box(NamedTuple):
 
         return vec.each(is_active, point.x, point.grad, *self)
 
+    def pressed(self, point: Point) -> Vector:
+        """The active entries that cannot leave their bound at no cost."""
+        has_cause = vec.each(lambda g, low, high: (g != 0) | (low == high), point.grad, *self)
+        return vec.each(jnp.logical_and, self.active(point), has_cause)
+
+    def turned_inward(self, x: Vector, move: Vector) -> Vector:
+        return vec.where(self.blocks(x, move), vec.scale(-1, move), move)
+
     def projected(self, point: Point) -> Point:
         return point._replace(grad=vec.without(self.active(point), point.grad))
 

@@ -17,7 +17,7 @@ from jax_ngmres._problem.box import Box
 from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime.batches import with_stand_ins
 from jax_ngmres._runtime.settings import standard_promotion
-from jax_ngmres._solve import linear
+from jax_ngmres._solve import conserved, linear
 from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.equilibration import irregular
 from jax_ngmres._solve.linear import Matrix
@@ -38,6 +38,8 @@ class Condition(NamedTuple):
     units: Vector | None = None  # what the solve has learned of each entry's scale
     active: Vector | None = None  # the entries that it held on their bounds
     is_met: Array | None = None  # if the solve knows better than the condition's own size shows
+    is_smooth: Array | bool = True  # at the answer
+    start: Vector | None = None  # of an iteration, whose step may conserve something of it
 
 
 class Solved(NamedTuple):
@@ -73,8 +75,9 @@ def with_implicit_derivatives(
         leaves = (fixed[i] if i in fixed else next(remaining) for i in range(count))
         return evaluate(x, jax.tree.unflatten(tree, leaves))
 
-    known = solved, condition.units, condition.is_met
-    return _solution(on_arrays, condition.matrix, known, list(filter(is_array, leaves)))
+    known = solved, condition.units, condition.is_met, condition.is_smooth
+    arrays = list(filter(is_array, leaves))
+    return _solution(on_arrays, condition.matrix, known, arrays, condition.start)
 
 
 def _on_faces(condition: Condition, answer: Point, box: Box) -> Condition:
@@ -96,7 +99,9 @@ def _on_faces(condition: Condition, answer: Point, box: Box) -> Condition:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _solution(evaluate: Evaluate, matrix: Matrix, known: Any, captured: list[Any]) -> Point:
+def _solution(
+    evaluate: Evaluate, matrix: Matrix, known: Any, captured: list[Any], start: Vector | None
+) -> Point:
     return known[0].answer
 
 
@@ -106,7 +111,7 @@ def _solution_jvp(
     evaluate: Evaluate, matrix: Matrix, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Point, Point]:
     point = _solution(evaluate, matrix, *primals)  # so that higher derivatives see x move
-    (solved, units, is_met), constants = lax.stop_gradient(primals)
+    (solved, units, is_met, is_smooth), constants, _ = lax.stop_gradient(primals)
     at_root, accuracy = solved.answer.x, jnp.zeros_like(point.error)
     sizes = response = vec.each(jnp.abs, at_root)
     if is_met is None:
@@ -115,11 +120,11 @@ def _solution_jvp(
         is_met = _is_root(solved, response)
         if solved.tol is not None:
             accuracy = (solved.tol / vec.largest(response)).astype(accuracy.dtype)
-    is_sound = is_met if solved.budget is None else solved.answer.finite
+    is_sound = is_met & is_smooth if solved.budget is None else solved.answer.finite
 
-    leaves, tree = jax.tree.flatten((primals[1], point.x, units or sizes, response))
+    leaves, tree = jax.tree.flatten((primals[1], point.x, units or sizes, response, primals[2]))
     leaves, in_use = with_stand_ins(is_sound, leaves)
-    captured, x, units, response = jax.tree.unflatten(tree, leaves)
+    captured, x, units, response, start = jax.tree.unflatten(tree, leaves)
     given = {i: t for i, t in enumerate(tangents[1]) if not isinstance(t, SymbolicZero)}
     moving = {i: jnp.where(in_use[i], tangent, 0) for i, tangent in given.items()}
     inputs = {i: captured[i] for i in moving}
@@ -133,13 +138,29 @@ def _solution_jvp(
     target = vec.each(lambda part: link - part, partial.grad) if len(x) > 1 else (-partial.grad[0],)
     jacobian = jax.linearize(lambda x: at(x, inputs).grad, x)[1]
     system = linear.System(jacobian, matrix, units, response)
-    dx = linear.solve(system, target, accuracy, solved.budget)
+    solve = functools.partial(linear.solve, accuracy=accuracy, budget=solved.budget)
+    if start is None:
+        dx = solve(system, target)
+    else:
+        holds, u = conserved.preimage(system, x, solved.answer.residual, start, is_sound)
+
+        def shift() -> Vector:
+            def times_u(inputs: dict[int, Array]) -> Vector:
+                return jax.jvp(lambda x: at(x, inputs).grad, (x,), (u,))[1]
+
+            return jax.jvp(times_u, (inputs,), (moving,))[1]
+
+        own = vec.each(
+            lambda t, b: 0 * b if isinstance(t, SymbolicZero) else t, tangents[2], target
+        )
+        dx = conserved.tangent(solve, system._replace(conserves=holds), x, target, own, shift)
     total = jax.jvp(at, (x, inputs), (dx, moving))[1]
     # At a minimum the value does not feel x move, so it needs no linear solve.
     found = dx, total.value, total.aux
     if matrix == Matrix.HESSIAN:
         found = total.x, partial.value, total.aux
-    dx, value, aux = _spoilt_unless(is_sound, found, list(given.values()))
+    origins = (t for t in tangents[2] or () if not isinstance(t, SymbolicZero))
+    dx, value, aux = _spoilt_unless(is_sound, found, [*given.values(), *origins])
     return point, zero_from_primal(point)._replace(x=dx, value=value, aux=aux)
 
 

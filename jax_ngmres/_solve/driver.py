@@ -8,12 +8,13 @@ from jax import Array, lax
 
 from jax_ngmres._arguments import checks as check
 from jax_ngmres._problem.objective import Objective
-from jax_ngmres._runtime.loops import rare_loop, while_loop
+from jax_ngmres._runtime import varying
+from jax_ngmres._runtime.loops import while_loop
 from jax_ngmres._solve import history
 from jax_ngmres._solve.monitor import Monitor, Progress
 from jax_ngmres._solve.rule import first_status
 from jax_ngmres._solve.state import Level, Run, State
-from jax_ngmres._solve.status import RUNNING, STARTING, Status
+from jax_ngmres._solve.status import PAUSED, RUNNING, STARTING, Status
 from jax_ngmres._trees import vector as vec
 from jax_ngmres.methods._stepper import Step
 
@@ -62,12 +63,14 @@ def drive(
     review: Review | None = None,
     cursor: Any = None,
     loop: Loop = while_loop,
+    search: Any = None,
 ) -> Run:
     """Calls `advance` until the status is final. A `state` that has started is one evaluation.
 
     Args:
         advance: Sets the run's state, status and memo, and returns the step to count.
-        review: If given, a paused run leaves the loop for this, which may set it running again.
+        review: If given, a run that ends goes to this, which may set it running again. So does a
+            paused one, unless it has a `cursor`.
     """
     monitor, loss_tol = options.monitor, lax.stop_gradient(options.loss_tol)
 
@@ -87,7 +90,7 @@ def drive(
         return objective._replace(scales=run.state.records.scales, measured_noise=run.noise)
 
     def goes_on(run: Run) -> Array:
-        return run.is_unfinished if review is None else run.status == RUNNING
+        return run.is_unfinished & (review is None or cursor is not None or run.status != PAUSED)
 
     def turn(run: Run) -> Run:
         # Under `vmap` a finished lane steps on, and must not hold the others up in a search.
@@ -113,10 +116,13 @@ def drive(
             run = _ended(run._replace(report_at=report_at), stop, Status.STOPPED)
         return within_budget(run)
 
-    def run_and_review(run: Run) -> Run:
+    def run_and_review(carry: tuple[Array, Run]) -> tuple[Array, Run]:
         assert review is not None
-        run = loop(goes_on, turn, run)
-        return within_budget(review(as_known(run), run, options.max_evals - run.num_evals))
+        run = loop(goes_on, turn, carry[1]._replace(search=None))._replace(search=carry[1].search)
+        # Under `vmap` a lane that has had its last review is given no evaluations for another.
+        budget = jnp.where(carry[0], options.max_evals - run.num_evals, 0)
+        run = within_budget(review(as_known(run), run, budget))
+        return goes_on(run), run
 
     run = Run(
         state,
@@ -129,13 +135,15 @@ def drive(
         memo=memo,
         cursor=cursor,
         level=None if loss_tol is None else Level(state.point.value, jnp.int32(0)),
+        search=search,
     )
     if options.history_length is not None:
         run = run._replace(history=history.begin(progress(run), options.history_length))
     if review is None:
         run = loop(goes_on, turn, within_budget(run))
     else:
-        run = rare_loop(goes_on, run_and_review, within_budget(run))
+        first = varying.along(varying.axes_of(status), jnp.bool_(True)), within_budget(run)
+        run = while_loop(lambda carry: carry[0], run_and_review, first)[1]
     if run.history is not None:
         run = run._replace(history=history.finish(run.history, run.num_steps, run.num_evals))
     if monitor is not None:

@@ -134,13 +134,16 @@ def conjugate_residuals(matrix: Linear, b: Vector, goal: Goal, long: bool) -> tu
         pp, qq, qr, rr, xx = vec.sums(*(vec.multiply(*pair) for pair in pairs))
         # An image within its own rounding belongs to a null direction.
         moves = old.goes_on & (qq > goal.rounding**2 * pp) & jnp.isfinite(qq)
+        # `square` cancels after a step that leaves only rounding, which must not be followed.
+        enough = goal.accuracy**2 * first + goal.rounding**2 * xx
+        moves &= rr > enough
         zero, per_norm = vec.zeros_like(b), qq**-0.5
         p, q = vec.select(moves, (vec.scale(per_norm, p), vec.scale(per_norm, q)), (zero, zero))
         share = jnp.where(moves, qr * per_norm, 0)
         square, passes = rr - share**2, old.passes + 1
         is_due = (passes % _PATIENCE == 0) & (not long)
         goes_on = moves & (passes < most) & ~(is_due & (square > old.mark / 4))
-        goes_on &= square > goal.accuracy**2 * first + goal.rounding**2 * xx
+        goes_on &= square > enough
         return _Residual(
             vec.add(old.x, vec.scale(share, p)),
             vec.subtract(r, vec.scale(share, q)),

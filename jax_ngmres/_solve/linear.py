@@ -28,6 +28,7 @@ from jax_ngmres._trees.vector import Vector
 
 _KNOWN_ANSWERS = 3  # at most, since one may nearly miss a null direction
 _LOOSEST_CHECKED, _LOOSEST_APPROXIMATE = 1e-5, 1e-3  # residuals, relative to the target
+_NULL_ULPS = 16
 _SLACK = 4  # between a residual as a solver reckons it and as it is measured
 
 
@@ -44,6 +45,8 @@ class System(NamedTuple):
     kind: Matrix
     units: Vector  # a first idea of each entry's
     response: Vector  # if it is `GENERAL`, its product with the units under irregular signs
+    # If true, it may be singular, and the answer in its range is meant. Targets must lie there too.
+    conserves: Array | None = None
 
 
 class _Scaled(NamedTuple):
@@ -78,7 +81,11 @@ def solve(system: System, target: Vector, accuracy: Array, budget: Array | None)
         if system.kind == Matrix.GENERAL:
             units, norm = equilibration.by_size(units, system.response)
         left, live = vec.each(jnp.reciprocal, units), vec.each(jnp.ones_like, units)
-    goal = Goal(accuracy, eps * norm, jnp.int32(MOST_PRODUCTS) if budget is None else budget)
+    goal = Goal(
+        accuracy,
+        _rounding(system, eps * norm),
+        jnp.int32(MOST_PRODUCTS) if budget is None else budget,
+    )
     # In `shard_map` JAX gives all that the solve closes over the type of its target.
     goal, finest, left, units, live = varying.along(
         varying.axes_of(target), (goal, finest, left, units, live)
@@ -90,13 +97,25 @@ def solve(system: System, target: Vector, accuracy: Array, budget: Array | None)
 
     def forward(matrix: Linear, b: Vector) -> Vector:
         scaled, exact = _Scaled(matrix, left, units), goal._replace(accuracy=finest)
+
+        def answer(goal: Goal) -> tuple[Vector, Array]:
+            if system.conserves is None:
+                return attempt(scaled, b, goal)
+            # The fixed point's error takes `b` just out of the range. Fitting that part spoils x.
+            x = _projected_first(system.conserves, scaled, b, goal, finest)[0]
+            return x, jnp.add(*_residual(scaled, b, x, goal)[1:])
+
         if budget is not None:
-            return attempt(scaled, b, goal)[0]
+            return answer(goal)[0]
 
         def try_a_known_answer(carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
             count, worst = carry
             seed = count * jnp.uint32(vec.size(b) % 2**32)
             known = vec.each(lambda live: live * vec.scrambled(live, seed), live)
+            if system.conserves is not None:
+                image = scaled.times(known)
+                image = vec.scale(vec.inverse_or_zero(vec.largest(image)), image)
+                known = vec.select(system.conserves, image, known)
             found = attempt(scaled, matrix(vec.multiply(units, known)), exact)[0]
             errors = vec.each(lambda x, unit, known: abs(x / unit - known), found, units, known)
             return count + 1, vec.each(jnp.maximum, worst, errors)
@@ -106,15 +125,51 @@ def solve(system: System, target: Vector, accuracy: Array, budget: Array | None)
             return (count == 0) | ((count < _KNOWN_ANSWERS) & (vec.largest(worst) > limit**2))
 
         errors = rare_loop(is_in_doubt, try_a_known_answer, (jnp.uint32(0), vec.zeros_like(live)))
-        x, misfit = attempt(scaled, b, exact)
+        x, misfit = answer(exact)
         trusted = vec.each(lambda error: (error <= limit) & (misfit <= limit), errors[1])
         return vec.each(lambda x, trusted: jnp.where(trusted, x, jnp.nan), x, trusted)
 
     def backward(transposed: Linear, b: Vector) -> Vector:
-        x, misfit = attempt(_Scaled(transposed, units, left), b, goal)
+        scaled = _Scaled(transposed, units, left)
+        if system.conserves is None:
+            x, misfit = attempt(scaled, b, goal)
+        else:
+            x, misfit = _projected_first(system.conserves, scaled, b, goal, finest)
         return x if budget is not None else vec.scale(jnp.where(misfit <= limit, 1, jnp.nan), x)
 
     return lax.custom_linear_solve(system.matrix, target, forward, backward, symmetric=is_symmetric)
+
+
+def reached(system: System, target: Vector, budget: Array) -> Vector:
+    """For a `GENERAL` matrix, what so many products reach. It is not checked or differentiated."""
+    eps, (units, norm) = vec.eps(target), equilibration.by_size(system.units, system.response)
+    goal = Goal(jnp.asarray(eps**0.9, norm.dtype), _rounding(system, eps * norm), budget)
+    scaled = _Scaled(system.matrix, vec.each(jnp.reciprocal, units), units)
+    return _general(scaled, target, goal)[0]
+
+
+def _rounding(system: System, usual: Array) -> Array:
+    """Of a product. A direction that is conserved must count as null, however it was rounded."""
+    return usual if system.conserves is None else jnp.where(system.conserves, _NULL_ULPS, 1) * usual
+
+
+def _projected_first(
+    wanted: Array, scaled: _Scaled, b: Vector, goal: Goal, finest: Array
+) -> tuple[Vector, Array]:
+    """If `wanted`, `b` is first cut to its part in the range, which is the answer for A times it.
+
+    That takes all the digits, or a slow mode would pass for one that is conserved.
+    """
+
+    def solve(carry: tuple[Array, Vector, Array]) -> tuple[Array, Vector, Array]:
+        left, target, misfit = carry
+        accuracy = jnp.where(left == 2, finest, goal.accuracy)
+        x, more = _general(scaled, target, goal._replace(accuracy=accuracy))
+        return left - 1, x, misfit + more
+
+    first = vec.select(wanted, scaled.matrix(b), b)
+    start = 1 + wanted.astype(jnp.int32), first, jnp.zeros_like(vec.largest(b))
+    return rare_loop(lambda carry: carry[0] > 0, solve, start)[1:]
 
 
 def _by_refinement(scaled: _Scaled, b: Vector, goal: Goal) -> tuple[Vector, Array]:

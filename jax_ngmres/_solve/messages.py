@@ -58,8 +58,8 @@ def _of_a_minimum(run: Circumstances) -> dict[Status, str]:
     met = "the gradient meets the tolerance." if run.has_tol else "there is nothing left to gain."
     if run.is_stationary and not run.has_moved:
         met = (
-            "the gradient is exactly zero at the start, so no step was taken. A maximum, a saddle "
-            "or a plateau would pass this test too: to be sure, start a little way off."
+            "the gradient is exactly zero at the start, so no step was taken."
+            + " With a number for `tol`, a maximum or a saddle passes too." * run.has_tol
         )
     elif run.is_stationary and not run.has_tol:
         met = "the gradient is exactly zero."
@@ -90,7 +90,7 @@ def _of_a_minimum(run: Circumstances) -> dict[Status, str]:
     if run.is_stationary:
         texts[Status.STALLED] = (
             "The gradient is exactly zero, but the point was not shown to be a minimum. It may be "
-            "a maximum or a saddle, as where a parameter that is squared starts at 0."
+            "on a plateau: try another start."
         )
     return texts
 
@@ -103,6 +103,7 @@ _FIT_TESTS: dict[int, str] = {
     Test.ROUNDING: "the step that is left is within the rounding error of the residuals.",
     Test.NOISE: f"the step that is left {_NOISE}",
     Test.CURVATURE: "the Jacobian is singular here, but the cost curves upward along the step.",
+    Test.KINK: "the model has a kink here, and the cost rises on both sides of it.",
 }
 
 

@@ -45,12 +45,16 @@ class Rule(abc.ABC):
     ) -> Verdict:
         """`records` are those before the step, and `budget` is what remains after it."""
 
+    def first_search(self, objective: Objective, point: Point) -> Any:
+        """The first `Run.search`."""
+        return None
+
     def review(self, objective: Objective, run: Run, budget: Array) -> Run:
         """A costlier look at a stopped run, which may set it running again."""
         return run
 
     def next_probe(self, objective: Objective, run: Run) -> Probe | None:
-        """In place of `review`, for a method with a cursor: where to look if `run` is paused."""
+        """For a method with a cursor: where to look if `run` is paused."""
         return None
 
     def after_probe(

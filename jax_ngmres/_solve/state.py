@@ -94,6 +94,7 @@ class Run(NamedTuple):
     memo: Any  # the stopping rule's
     cursor: Any  # the method's, if it takes several turns for a step
     level: Level | None  # only with a `loss_tol`
+    search: Any = None  # what one review tells the next. The turns between do not carry it
 
     @property
     def is_unfinished(self) -> Array:

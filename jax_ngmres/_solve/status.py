@@ -3,7 +3,8 @@
 import enum
 
 # Never returned. A run pauses for its stopping rule to examine it, and starts by evaluating.
-RUNNING, PAUSED, STARTING = -1, -2, -3
+# One that is probing stays in its loop but takes no step, so `max_steps` does not stop it.
+RUNNING, PAUSED, STARTING, PROBING = -1, -2, -3, -4
 
 
 class Status(enum.IntEnum):
@@ -34,3 +35,4 @@ class Test(enum.IntEnum):
     ROUNDING = 2
     NOISE = 3
     CURVATURE = 4
+    KINK = 5

@@ -61,11 +61,13 @@ def solve_by_steps(
         return new._replace(cursor=turn.cursor._replace(phase=phase)), step
 
     memo = rule.first_memo(objective, state.point)
+    review = None if memo is None else rule.review
     if cursor is None:
-        status, review = rule.at_start(state.point), None if memo is None else rule.review
+        status = rule.at_start(state.point)
     else:
-        status, review = varying.along(varying.axes_of(state.point.x), jnp.int32(STARTING)), None
-    return drive(objective, advance, state, status, memo, options, review, cursor, loop)
+        status = varying.along(varying.axes_of(state.point.x), jnp.int32(STARTING))
+    search = rule.first_search(objective, state.point)
+    return drive(objective, advance, state, status, memo, options, review, cursor, loop, search)
 
 
 def _within_a_step(

@@ -1,17 +1,19 @@
 """Solves with a sparse matrix as a pure function of its entries, remembering the latest factors."""
 
 import collections
+import contextlib
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
 from jax_ngmres._sparse.structure import Structure
 
 _SPARE_ENTRIES, _MOST_FACTORS = 2**23, 64  # kept beside the newest, for the lanes of a `vmap`
-_NUDGE = 1e-13  # of the largest entry, for a matrix that is exactly singular
+_NUDGES = 0, 1e-13, 1e-8, 1e-3  # of the largest entry, tried in turn while the matrix is singular
 _LEAST_PIVOT = 1e-6  # of its column. Leaving the diagonal costs fill, and Krylov steps mend errors
 
 
@@ -69,11 +71,13 @@ def _factored(structure: Structure, entries: np.ndarray, shift: np.ndarray) -> A
     least = (_LEAST_PIVOT if structure.pivots_on_diagonal else 1) * structure.is_square
     options = {"SymmetricMode": structure.pivots_on_diagonal, "Equil": False}
 
-    def with_shift(shift: np.ndarray) -> Any:
-        shifted = (matrix + sparse.diags(shift[order].astype(float))).tocsc()
-        return splu(shifted, "NATURAL", diag_pivot_thresh=least, options=options)
-
-    try:
-        return with_shift(shift)
-    except RuntimeError:
-        return with_shift(shift.astype(float) + _NUDGE * max(abs(matrix.data).max(initial=0), 1))
+    matrix = matrix + sparse.diags(shift[order].astype(float))
+    # Irregular, so that the nudges of two rows do not cancel.
+    sizes = abs(matrix.data).max(initial=1) * np.random.default_rng(0).uniform(1, 2, len(order))
+    for nudge in _NUDGES:
+        nudged = (matrix + sparse.diags(nudge * sizes) if nudge else matrix).tocsc()
+        # SuperLU reads out of bounds where a column is left with no entry to pivot on.
+        if nudged.diagonal().all() or csgraph.structural_rank(nudged) == len(order):
+            with contextlib.suppress(RuntimeError):  # "exactly singular"
+                return splu(nudged, "NATURAL", diag_pivot_thresh=least, options=options)
+    return splu(sparse.diags(sizes).tocsc(), "NATURAL")

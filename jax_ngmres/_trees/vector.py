@@ -77,8 +77,8 @@ def eps(x: Vector) -> float:
 
 def scrambled(like: Array, seed: ArrayLike) -> Array:
     """Fixed, irregular numbers of either sign and of size 0.5 to 1: cheaper than random ones."""
-    position = jnp.arange(1, like.size + 1, dtype=jnp.uint32).reshape(like.shape)
-    bits = (position + jnp.uint32(seed)) * jnp.uint32(0x9E3779B1)
+    position = jnp.arange(like.size, dtype=jnp.uint32).reshape(like.shape)
+    bits = (position + (jnp.uint32(seed) + 1)) * jnp.uint32(0x9E3779B1)
     bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA6B)
     centred = (bits >> 20).astype(like.dtype) / 4095 - 0.5
     return centred + jnp.sign(centred) / 2 + jnp.zeros_like(like)  # for its sharding

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jax_ngmres._gauss_newton import rows as algebra
+from jax_ngmres._gauss_newton.columns import differences
 from jax_ngmres._gauss_newton.factorisations import svd
 from jax_ngmres._gauss_newton.residuals import as_vector
 from jax_ngmres._gauss_newton.rows import Columns, Rows
@@ -16,7 +17,7 @@ from jax_ngmres._problem.box import Bounds, Box
 from jax_ngmres._runtime.settings import replicated
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
-from jax_ngmres._trees.leaves import PyTree
+from jax_ngmres._trees.leaves import PyTree, is_traced
 from jax_ngmres._trees.vector import Vector, inverse_or_zero, matmul, scrambled
 from jax_ngmres._uncertainty.derived import Derived, flat, with_errors
 from jax_ngmres._uncertainty.noise import Noise
@@ -80,16 +81,24 @@ class Spread(NamedTuple):
         xp = self._xp
         known, null = (self._norms(xp.where(m, changes, 0)) for m in (~self.is_null, self.is_null))
         errors = xp.where(known == 0, 0, self.scale * self._norms(self._known(changes)))
-        return xp.where(null > _NULL_SHARE * known, xp.inf, errors)
+        errors = xp.where(null > _NULL_SHARE * known, xp.inf, errors)
+        return xp.where(xp.isnan(changes).any(axis=1), xp.nan, errors)
 
     def propagated(self, function: Callable[[Array], PyTree], value: PyTree) -> Derived:
+        def entries(x: Array) -> Array:
+            return flat(function(x))
+
         def along(column: Array) -> Array:
-            return jax.jvp(lambda x: flat(function(x)), (self.x,), (column,))[1]
+            return jax.jvp(entries, (self.x,), (column,))[1]
 
         try:
             changes = jax.vmap(along, 1, 1)(self.factor)
         except TypeError:  # a `custom_vjp`, as in `odeint`, has no forward mode
-            changes = matmul(jax.jacrev(lambda x: flat(function(x)))(self.x), self.factor)
+            changes = matmul(jax.jacrev(entries)(self.x), self.factor)
+        if is_traced(changes) or jnp.isnan(changes).any():  # as for 0ᵖ, and as in the fit itself
+            (slopes,) = differences(lambda x: (entries(x[0]),), (self.x,), vec.eps((self.x,)), None)
+            slopes = jnp.where(self.is_held, 0, slopes.T)
+            changes = jnp.where(jnp.isnan(changes), matmul(slopes, self.factor), changes)
         return with_errors(value, self.errors_of(changes))
 
     @property

@@ -4,7 +4,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+from jax import Array
+
 from jax_ngmres._arguments import checks as check
+from jax_ngmres._problem.objective import Objective
+from jax_ngmres._problem.point import Point
 from jax_ngmres._search.backtracking import Wolfe
 from jax_ngmres._window.length import LENGTHS, Workload, affordable_window
 from jax_ngmres._window.secants import Secants
@@ -76,6 +80,11 @@ class Fused(Method):
             window = len(stored.whitener)
         lengths = WindowLengths(used, slots, LENGTHS[0] if is_long else slots, window)
         return FusedStepper(wolfe, self.trust, lengths, is_long)
+
+    def _forgotten(
+        self, objective: Objective, point: Point, memory: FusedMemory, wanted: Array
+    ) -> FusedMemory:
+        return memory.cleared(wanted)
 
     def _secants(self, memory: FusedMemory) -> Secants:
         return memory.secants

@@ -42,6 +42,10 @@ class FusedMemory(NamedTuple):
             whitener = ring.Resize.of(head, len(whitener), trusted, secants.head)(whitener, 0, 1)
         return FusedMemory(secants, whitener, moved)
 
+    def cleared(self, wanted: Array) -> "FusedMemory":
+        whitener = jnp.where(wanted, 0, self.whitener)
+        return self._replace(secants=self.secants.cleared(wanted), whitener=whitener)
+
     def direction(
         self,
         grad: Vector,

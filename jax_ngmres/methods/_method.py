@@ -11,6 +11,7 @@ from jax import Array
 from jax_ngmres._arguments import checks as check
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
+from jax_ngmres._runtime.loops import once_if
 from jax_ngmres._search.line_search import Search, line_search
 from jax_ngmres._trees.vector import Vector
 from jax_ngmres._window.length import Workload
@@ -65,6 +66,10 @@ class Method(abc.ABC):
         """The inverse Hessian, if it keeps all of it."""
         return None
 
+    @abc.abstractmethod
+    def _forgotten(self, objective: Objective, point: Point, memory: Any, wanted: Array) -> Any:
+        """If `wanted`, a memory with which to start afresh from `point`."""
+
     def _without_function(self) -> tuple["Method", Callable[..., Any] | None]:
         """Takes out a user's function, which is traced like the loss."""
         return self, None
@@ -80,6 +85,9 @@ class SearchingMethod(Method, WholeSteps):
 
     def _stepper(self, load: Workload, num_probes: int = 0, stored: Any = None) -> Stepper:
         return self
+
+    def _forgotten(self, objective: Objective, point: Point, memory: Any, wanted: Array) -> Any:
+        return once_if(wanted, lambda _: self._init(objective, point), memory)
 
     def _restart(self, memory: Any, model: Secants, wanted: Array) -> Any:
         """Takes over the curvature that the stopping rule measured, if `wanted`."""

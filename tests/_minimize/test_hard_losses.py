@@ -84,7 +84,8 @@ def test_added_constants_change_nothing(method, dtype):
 @pytest.mark.exact
 def test_a_start_at_the_minimiser_takes_no_step(method, dtype):
     exact = solve(method, "rosenbrock", [1, 1])
-    assert (status(exact), exact.num_steps, exact.num_evals) == ("CONVERGED", 0, 1)
+    assert (status(exact), exact.num_steps) == ("CONVERGED", 0) and (exact.params == 1).all()
+    assert exact.num_evals <= 1 + 3 * 2  # two products for each start of the search for a way down
     rounded = solve(method, "barrier", [0.02 * (1 + eps(dtype))])
     assert (status(rounded), rounded.num_steps) == ("CONVERGED", 0)
 

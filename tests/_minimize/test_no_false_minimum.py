@@ -133,23 +133,3 @@ def test_a_long_graph_in_float32_is_at_its_minimum_or_fails():
     result = ng.minimize(loss, start, max_steps=50_000)
     assert status(result) in ("CONVERGED", "PRECISION_LIMIT")
     assert result.value < least * (1.001 if result.success else 1.1)
-
-
-def bell(p):
-    b = jnp.linspace(0, 3, 20)
-    return jnp.exp(-((p * b) ** 2)) - jnp.exp(-((0.7 * b) ** 2))
-
-
-@pytest.mark.slow
-def test_a_start_with_no_gradient_is_said_to_be_one():
-    result = ng.minimize(lambda p: jnp.sum(bell(p) ** 2), 0.0)
-    assert "exactly zero at the start" in result.message and "maximum" in result.message
-    lanes = jax.vmap(lambda p: ng.minimize(lambda p: jnp.sum(bell(p) ** 2), p))(jnp.arange(2.0))
-    assert ["at the start" in message for message in lanes.message] == [True, False]
-
-
-@pytest.mark.slow
-def test_a_fit_with_no_gradient_is_not_said_to_have_a_large_one():
-    result = ng.least_squares(bell, 0.0)
-    assert status(result) == "STALLED"
-    assert "exactly zero" in result.message and "not small" not in result.message
