@@ -22,6 +22,7 @@ SUITES = (
     "curve_fits",
     "preconditioned",
     "pinns",
+    "loops",
     "fixed_points",
     "layers",
     "tensors",
