@@ -5,7 +5,6 @@ A `Point` here is an output x of the step, with the residual x − (the input th
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -20,31 +19,31 @@ from jax_ngmres._accelerate.decision import (
     Next,
     amended,
     decided,
-    is_worth_solving,
 )
 from jax_ngmres._accelerate.pace import Pace
 from jax_ngmres._accelerate.positive import (
     Multiplicative,
     feasible_share,
-    reflected_and_lifted,
+    lift_for,
+    reflected,
     signs_of,
     still_grow,
     thinned,
 )
+from jax_ngmres._accelerate.schedule import Schedule
 from jax_ngmres._accelerate.stopping import Advice, Evidence
+from jax_ngmres._accelerate.stride import Apply, Excess, Stride
 from jax_ngmres._accelerate.trial import Trial
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime.loops import computed_once, lockstep_loop
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
-from jax_ngmres._trees.leaves import PyTree
 from jax_ngmres._trees.vector import Vector
 from jax_ngmres._window import flow
 from jax_ngmres._window.least_squares import Window
 from jax_ngmres.methods._stepper import Step, WholeSteps
 
-Apply = Callable[[Vector, PyTree], Point]
 _MOST_OF_IT = 0.9  # of a trial. One that may go so far is not worth a test of the step
 LOOP = functools.partial(lockstep_loop, in_place=Window)
 
@@ -66,6 +65,7 @@ class Workspace(NamedTuple):
     bracket: Bracket
     multiplicative: Multiplicative
     is_first: Array  # no step has been kept yet
+    num_measured: Array  # calls, which are those that evaluate the loss
 
 
 class Proposal(NamedTuple):
@@ -74,6 +74,13 @@ class Proposal(NamedTuple):
     horizon: Array
     lapse: Array  # of the clock
     lift: Vector | None
+    worth: Array  # how many plain steps the recombination is long
+
+
+class Strides(NamedTuple):
+    schedule: Schedule
+    excess: Excess
+    opening: Stride | None = None  # the first, if it has been taken already
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,11 +90,11 @@ class Anderson(WholeSteps):
     apply: Apply
     window: int
     has_loss: bool
-    step_work: int  # see `cost`
     start_size: Array  # its largest entry. The iterates' own may be one that they blew up to
     # The first input of a user's step, which may need damping and may rely on positive entries.
     # It is kept since it is lost in the rounding of a huge first output. None for a CP sweep.
     start: Vector | None
+    strides: Strides | None = None
 
     @property
     def _monotone(self) -> bool:
@@ -98,13 +105,13 @@ class Anderson(WholeSteps):
         window, plan = flow.empty(point.x, self.window), jnp.int32(Next.PLAIN)
         memory = AndersonMemory(window, vec.zeros_like(point.x), positive, plan, Pace.at(point))
         blanks = Clock.blank(window), Bracket.blank(point.error), Multiplicative.unknown(positive)
-        return Workspace(memory, window.scales, *blanks, is_first=jnp.bool_(True))
+        return Workspace(memory, window.scales, *blanks, jnp.bool_(True), jnp.int32(0))
 
     def _resume(self, point: Point, memory: AndersonMemory) -> Workspace:
         target = flow.target_of(memory.window, _direction(point, memory.pace))
         unknown = Multiplicative.unknown(memory.positive)
         blanks = Clock.blank(memory.window), Bracket.blank(point.error), unknown
-        return Workspace(memory, target, *blanks, is_first=vec.largest(memory.momentum) == 0)
+        return Workspace(memory, target, *blanks, vec.largest(memory.momentum) == 0, jnp.int32(0))
 
     def _stored(self, work: Workspace) -> AndersonMemory:
         return work.memory
@@ -118,17 +125,21 @@ class Anderson(WholeSteps):
     def _step(self, objective: Objective, old: Point, work: Workspace, budget: Array) -> Step:
         memory, layout = work.memory, objective.layout
         proposal = self._propose(layout, old, work)
-        new, old_input = self.apply(proposal.z, old.aux), vec.subtract(old.x, old.residual)
+        stride = self._stride(old, work, proposal, budget)
+        new, old_input = stride.point, vec.subtract(old.x, old.residual)
+        extra = (stride.calls - 1).astype(old.error.dtype)
         multiplicative, tests = work.multiplicative, proposal.attempt.tests
         if self.start is not None:
             shown = Multiplicative.shown_by(layout, old.x, proposal.z, new.x)
             multiplicative = vec.select(tests, shown, multiplicative)
             new = damping.relaxed(layout, proposal.z, new, memory.pace.share)
             old_input = vec.select(work.is_first, self.start, old_input)
-        trial = Trial.of(old, new, old_input, memory.momentum, proposal.horizon, self.start_size)
+        trial = Trial.of(
+            old, new, old_input, memory.momentum, proposal.horizon + extra, self.start_size
+        )._replace(calls=1 + extra)
         trial = computed_once(trial)
-        decision, bracket = self._decide(objective, old, work, proposal, new, trial)
-        lapse = within_reason(proposal.lapse, trial, layout.eps)
+        decision, bracket = self._decide(objective, old, work, proposal, new, trial, stride)
+        lapse = within_reason(proposal.lapse + extra, trial, layout.eps)
         pair_size = jnp.where(decision.remakes | tests, 0, trial.pair_size)
         decision, bracket, lapse, pair_size = computed_once((decision, bracket, lapse, pair_size))
 
@@ -151,16 +162,28 @@ class Anderson(WholeSteps):
         )
         clock = work.clock.after(lapse, decision.accepts, decision.remakes, window)
         kept = AndersonMemory(window, momentum, positive, decision.plan, decision.pace)
-        evidence = Evidence.of(trial, decision.accepts, decision.can_prove)._replace(
+        evidence = Evidence.of(
+            trial.relative, trial.turns, decision.accepts, decision.can_prove
+        )._replace(
             got_further=decision.pace.farthest > memory.pace.farthest,
             share=memory.pace.share,
+            source=self.strides and stride.before,
+            is_stride=stride.calls > 1,
         )
         if self.start is not None:  # a sweep's spare components may wander, and that is no failure
             evidence = evidence._replace(time=abs(clock.time))
         return Step(
             point,
-            Workspace(kept, target, clock, bracket, multiplicative, is_first),
-            num_evals=jnp.int32(1),
+            Workspace(
+                kept,
+                target,
+                clock,
+                bracket,
+                multiplicative,
+                is_first,
+                work.num_measured + stride.legs,
+            ),
+            num_evals=stride.calls,
             length=(~proposal.attempt.is_plain).astype(point.error.dtype),
             moved=moved,
             restarted=memory.plan == Next.RESTART.value,
@@ -168,10 +191,22 @@ class Anderson(WholeSteps):
             evidence=evidence,
         )
 
+    def _stride(self, old: Point, work: Workspace, proposal: Proposal, budget: Array) -> Stride:
+        if self.strides is None:
+            return Stride.of_one_call(old, self.apply(proposal.z, old.aux))
+        attempt, (_, _, _, plan, pace) = proposal.attempt, work.memory
+        schedule, excess, opening = self.strides
+        is_check = ~work.is_first & ((plan == Next.PLAIN.value) | (plan == Next.LIFT.value))
+        is_wanted = ~is_check & ~attempt.tests & (pace.share == 1)
+        limits = schedule.limits(pace.stride, work.is_first, is_wanted, budget)
+        stride = Stride.begun(old, proposal.z, limits)
+        if opening is not None:
+            stride = vec.select(work.num_measured == 0, opening, stride)
+        return stride.finished(self.apply, excess, attempt.is_plain, limits)
+
     def _propose(self, layout: Layout, old: Point, work: Workspace) -> Proposal:
         window, _, positive, plan, pace = work.memory
-        is_due = is_worth_solving(window.size, window.head, self.step_work)
-        recombines = ((plan == Next.RECOMBINE.value) & is_due) | (plan == Next.RETRY.value)
+        recombines = (plan == Next.RECOMBINE.value) | (plan == Next.RETRY.value)
         weights, horizon = flow.extrapolation(
             window, work.target, pace.horizon, pace.farthest, recombines
         )
@@ -180,12 +215,19 @@ class Anderson(WholeSteps):
         move, lapse = flow.combination(window, weights), work.clock.lapse(weights)
         attempt = Attempt(plan, recombines, jnp.zeros_like(recombines))
         if self.start is None:
-            return Proposal(layout.round(vec.add(old.x, move)), attempt, horizon, lapse, None)
+            return Proposal(
+                layout.round(vec.add(old.x, move)),
+                attempt,
+                horizon,
+                lapse,
+                None,
+                vec.largest(move) / size,
+            )
 
         share = feasible_share(layout, old.x, move, positive & ~work.multiplicative.leaves)
         tests = recombines & (share < _MOST_OF_IT) & ~work.multiplicative.is_known
         z = vec.add(old.x, vec.scale(share, move))
-        z, lift = reflected_and_lifted(layout, old, size, z, positive)
+        z, lift = reflected(layout, old.x, z, positive), lift_for(layout, old, size, positive)
         highest, meant, made = vec.largests(lift, move, vec.subtract(z, old.x))
         attempt = attempt._replace(lifts=(plan == Next.LIFT.value) & (highest > 0), tests=tests)
         inputs = [
@@ -194,7 +236,9 @@ class Anderson(WholeSteps):
             (attempt.lifts, vec.add(old.x, lift)),
         ]
         z = vec.first_of(inputs, otherwise=old.x)
-        return Proposal(layout.round(z), attempt, horizon, lapse * jnp.fmin(made / meant, 1), lift)
+        return Proposal(
+            layout.round(z), attempt, horizon, lapse * jnp.fmin(made / meant, 1), lift, made / size
+        )
 
     def _decide(
         self,
@@ -204,17 +248,56 @@ class Anderson(WholeSteps):
         proposal: Proposal,
         new: Point,
         trial: Trial,
+        stride: Stride,
     ) -> tuple[Decision, Bracket]:
         attempt, pace = proposal.attempt, work.memory.pace._replace(horizon=proposal.horizon)
         noise = objective.noise(old.value) if self.has_loss else None
         revives = attempt.lifts if proposal.lift is None else still_grow(proposal.lift, new)
         decision = decided(attempt, trial, pace, work.memory.window.size, noise, revives)
+        if self.strides is not None:
+            decision = _after_stride(
+                self.strides.schedule, objective, work, proposal, stride, trial, decision
+            )
         if self.start is None:
             return decision, work.bracket
         lowers_loss = (trial.rise <= 0) & self.has_loss
-        situation = Situation(attempt.is_plain, work.is_first, lowers_loss, objective.layout.eps)
+        situation = Situation(
+            attempt.is_plain & (stride.calls == 1), work.is_first, lowers_loss, objective.layout.eps
+        )
         revision = damping.revised(pace.share, work.bracket, trial, situation)
         return amended(decision, revision, trial), revision.bracket
+
+
+def _after_stride(
+    schedule: Schedule,
+    objective: Objective,
+    work: Workspace,
+    proposal: Proposal,
+    stride: Stride,
+    trial: Trial,
+    decision: Decision,
+) -> Decision:
+    multiple, is_stride = work.memory.pace.stride, stride.calls > 1
+    worth = jnp.where(decision.accepts, proposal.worth, 0)
+    pace = decision.pace._replace(
+        stride=schedule.revised(
+            multiple, stride, trial, worth, proposal.attempt.recombines, work.is_first
+        ),
+        # The first trial looks ten steps ahead, however many calls a step is.
+        horizon=decision.pace.horizon * jnp.where(work.is_first, trial.calls, 1),
+    )
+    proves = decision.accepts & is_settled(objective.layout, stride, work.memory.positive)
+    return decision._replace(
+        pace=pace,
+        can_prove=jnp.where(is_stride, proves, decision.can_prove),
+        pairs_kept=schedule.pairs_kept(decision.pairs_kept, multiple, stride),
+    )
+
+
+def is_settled(layout: Layout, stride: Stride, positive: Array) -> Array:
+    """Whether the stride has proved to be at rest, with no tiny entry that wants a lift."""
+    lift = lift_for(layout, stride.point, stride.point.error, positive)
+    return stride.has_proof & (vec.largest(lift) == 0)
 
 
 def _residual_size(point: Point, pace: Pace) -> Array:
@@ -223,23 +306,3 @@ def _residual_size(point: Point, pace: Pace) -> Array:
 
 def _direction(point: Point, pace: Pace) -> Vector:
     return vec.scale(1 / _residual_size(point, pace), point.residual)
-
-
-@dataclasses.dataclass(frozen=True)
-class Plain(WholeSteps):
-    """The iteration as it is, for a step that always lowers its loss."""
-
-    apply: Apply
-    start_size: Array
-    _monotone = True
-
-    def _init(self, objective: Objective, point: Point) -> None:
-        return None
-
-    def _step(self, objective: Objective, old: Point, memory: None, budget: Array) -> Step:
-        new, one = self.apply(old.x, old.aux), jnp.ones_like(old.error)
-        trial = Trial.of(old, new, old.x, vec.zeros_like(old.x), one, self.start_size)
-        moved = trial.is_finite
-        point, outcome = vec.select(moved, new, old), (moved, jnp.bool_(False), ~moved)
-        evidence = Evidence.of(trial, moved, can_prove=moved)
-        return Step(point, memory, jnp.int32(1), 0 * one, *outcome, evidence=evidence)

@@ -20,7 +20,7 @@ _MOST_RESPONSE = 16  # of a step that is left whole, since recombination alone c
 _LEAST_RESPONSE = 0.25  # of a damped one, which is kept within that factor of 1
 _MOST_CHANGE = 100  # of the factor at one time, since far out a step may be far from linear
 _LEAST_FACTOR = 1e-30
-_WIPED_OUT = 1e-3  # of the residual before
+WIPED_OUT = 1e-3  # of the residual before
 _NARROW = 1.01  # a bracket, across which the step jumps
 
 
@@ -59,7 +59,7 @@ class Revision(NamedTuple):
 
 
 def revised(factor: Array, bracket: Bracket, trial: Trial, known: Situation) -> Revision:
-    is_damped, wipes_out = factor < 1, trial.new_residual < _WIPED_OUT * trial.old_residual
+    is_damped, wipes_out = factor < 1, trial.new_residual < WIPED_OUT * trial.old_residual
     overshoots = trial.is_finite & ~known.lowers_loss
     # Along the residual only, since entries in different units may pass on any multiple.
     limit = jnp.where(is_damped, 1 / _LEAST_RESPONSE, _MOST_RESPONSE)

@@ -12,9 +12,6 @@ from jax_ngmres._accelerate.pace import Pace
 from jax_ngmres._accelerate.trial import Trial
 from jax_ngmres._trees import vector as vec
 
-_WORK_FOR_EACH_ENTRY = 100  # of the small system: what factoring it costs, in the units of `cost`
-_LONG_WINDOWS = 32, 50  # pairs, for one plain step and for two. With more, counts rise by a fifth
-
 
 class Next(enum.IntEnum):
     """What to try. The numbers are stored."""
@@ -46,16 +43,6 @@ class Decision(NamedTuple):
     plan: Array
     pace: Pace
     pairs_kept: Array  # of the window, before the trial's joins them
-
-
-def is_worth_solving(pairs: Array, slot: Array, step_work: int) -> Array:
-    """Whether to recombine now. While that costs more than the step, plain steps come between.
-
-    In a linear model those add the same directions to the window, so the next solve loses little.
-    """
-    wanted = pairs**2 // max(step_work // _WORK_FOR_EACH_ENTRY, 1)
-    allowed = sum(pairs > length for length in _LONG_WINDOWS)
-    return slot % (1 + jnp.minimum(wanted, allowed)) == 0
 
 
 def decided(

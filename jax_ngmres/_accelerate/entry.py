@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jax_ngmres._accelerate.fixed_point import Iteration, find_fixed_point
 from jax_ngmres._accelerate.numpy_step import NumpyStep, as_numpy, hosted_advance
+from jax_ngmres._accelerate.schedule import Request
 from jax_ngmres._accelerate.traced_step import trace_step
 from jax_ngmres._arguments import checks as check
 from jax_ngmres._arguments.data import with_usable_args
@@ -34,6 +35,7 @@ def accelerate(
     has_loss: bool = False,
     numpy: bool = False,
     window: int | None = None,
+    stride: int | None = None,
     tol: float | None = None,
     loss_tol: float | None = None,
     max_steps: int = 1000,
@@ -44,7 +46,7 @@ def accelerate(
     state: Any = None,
     derivatives: str = "checked",
 ) -> Result:
-    """Runs `params = step(params, *args)` to its fixed point in fewer calls.
+    """Runs `params = step(params, *args)` to its fixed point in less time.
 
     No gradient is taken. The result is an output of `step`, so it keeps whatever constraints
     `step` enforces, unless the step overshoots so far that it had to be damped.
@@ -58,7 +60,10 @@ def accelerate(
         has_loss: Whether `step` returns `(new_params, loss_at_params)`, as an E-step can.
         numpy: Whether the functions are plain NumPy code. They then run in float64, on your
             thread, and the result holds NumPy arrays.
-        window: The number of past steps recombined. None is up to 100, by the size of `params`.
+        window: The number of past steps recombined. None is up to 100, by the size of `params`,
+            and fewer while each step is a stride.
+        stride: The calls of `step` that make one step, the first of them at the recombined
+            point. None chooses and revises it, and 1 makes the fewest calls.
         tol: Stop when `step` changes no entry by more than this. None asks for a relative
             change of 1e-10 in float64 and 1e-6 in float32.
         loss_tol: As in `minimize`. It needs a loss.
@@ -76,8 +81,8 @@ def accelerate(
     Examples:
         >>> rates = jnp.array([0.9, 0.99, 0.999])
         >>> result = ng.accelerate(lambda x: rates * x + (1 - rates), jnp.zeros(3))
-        >>> bool(result.success), result.params.round(2).tolist(), bool(result.num_evals < 100)
-        (True, [1.0, 1.0, 1.0], True)
+        >>> bool(result.success), result.params.round(2).tolist()
+        (True, [1.0, 1.0, 1.0])
     """
     check.function("step", step, "step(params, *args)")
     if loss is not None:
@@ -89,16 +94,19 @@ def accelerate(
     check.arguments(args)
     if window is not None:
         check.window(window)
+    if stride is not None:
+        check.fixed_count("stride", stride, 1, check.NO_LIMIT)
     tol, has_loss = check.tolerance("tol", tol), bool(has_loss)
     if callback is not None:
         check.function("callback", callback, "callback(progress)")
-    functions, window = _Functions(step, loss, has_loss), window and int(window)
+    functions = _Functions(step, loss, has_loss)
+    request = Request(stride and int(stride), window and int(window))
 
     def solve(iteration: Iteration, start: PyTree, report: Any, server: Any) -> Result:
         packed = resume.is_packed(start, state)
         with watching(progress, report, server) as (monitor, call):
             options = Options.checked(loss_tol, max_steps, max_evals, history, monitor, derivatives)
-            iteration = iteration._replace(window=window, loss_is_of_input=has_loss)
+            iteration = iteration._replace(request=request, loss_is_of_input=has_loss)
             return call(find_fixed_point, iteration, start, tol, options, packed, state)
 
     if numpy:

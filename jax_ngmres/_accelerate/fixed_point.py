@@ -1,24 +1,27 @@
 """Assembles a fixed-point solve from checked arguments."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_ngmres._accelerate import traced_step
-from jax_ngmres._accelerate.anderson import LOOP, Anderson, AndersonMemory
+from jax_ngmres._accelerate.anderson import LOOP, Anderson, AndersonMemory, Strides
 from jax_ngmres._accelerate.clock import Clock
 from jax_ngmres._accelerate.damping import relaxed
 from jax_ngmres._accelerate.infinities import finite_part, infinities_of, with_infinities
+from jax_ngmres._accelerate.opening import solve_afresh
 from jax_ngmres._accelerate.pace import Pace
 from jax_ngmres._accelerate.result import FixedPointResult
+from jax_ngmres._accelerate.schedule import Request, Schedule
 from jax_ngmres._accelerate.stopping import SmallResidual
 from jax_ngmres._accelerate.traced_step import Inputs
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point, Scales
 from jax_ngmres._runtime.closure import Closed
-from jax_ngmres._runtime.cost import work
+from jax_ngmres._runtime.cost import duration
 from jax_ngmres._runtime.loops import once_if
 from jax_ngmres._runtime.skeleton import split
 from jax_ngmres._solve import resume
@@ -44,7 +47,7 @@ _SPARE_PAIRS = 5  # beyond one for each unknown, since some add nothing new
 class Iteration(NamedTuple):
     advance: Closed  # from `trace_step`
     value: Closed | None  # the loss alone, if there is one; needed only to resume
-    window: int | None = None
+    request: Request = Request()
     loss_is_of_input: bool = False
 
 
@@ -71,22 +74,32 @@ def find_fixed_point(
     stored, tol, constants = lax.stop_gradient((stored, tol, captured))
     x = resume.starting_vector(finite_part(first, infinities), stored)
 
-    def apply(x: Vector, carried: list[Array]) -> Point:
-        return evaluate(x, Inputs(carried, infinities, constants))
+    def apply(x: Vector, carried: list[Array], lead: Array | None = None) -> Point:
+        return evaluate(x, Inputs(carried, infinities, constants), lead)
 
     has_loss, value_dtype = loss is not None, layout.dtype if loss is None else loss.dtype
     objective = Objective(layout, layout.value_eps(value_dtype), Scales.blank(), params)
     objective = objective._replace(shown=lambda x: with_infinities(x, infinities))
+    request, lags = iteration.request, iteration.loss_is_of_input
     window = default_window(vec.size(x)) if stored is None else len(stored.memory.window.scales)
+    window, cost = request.window or window, duration(program.jaxpr)
     size = vec.largest(x) if stored is None else stored.records.scales.size
-    method = Anderson(
-        apply, iteration.window or window, has_loss, work(program.jaxpr), size, start=x
-    )
-    state = _first_state(iteration, objective, method, x, apply(x, carried), stored)
-    lags = iteration.loss_is_of_input
     rule = SmallResidual(tol, has_loss and not lags)
+    schedule = Schedule.of(
+        request, (window, vec.size(x)), cost, (options.max_steps, options.max_evals)
+    )
+    excess = functools.partial(rule.excess, start_size=size, eps=layout.eps)
+    method = Anderson(apply, window, has_loss, size, x, schedule and Strides(schedule, excess))
+    first_output = apply(x, carried)
+    first_output = first_output._replace(x=vec.select(first_output.finite, first_output.x, x))
     budgets = options._replace(max_evals=options.max_evals - 1) if lags else options
-    run = solve_by_steps(objective, method, rule, state, budgets, loop=LOOP)
+    if stored is None:
+        run = solve_afresh(objective, method, rule, first_output, budgets)
+    else:
+        state = _resumed(iteration, objective, method, x, first_output, stored)
+        run = solve_by_steps(objective, method, rule, state, budgets, loop=LOOP)
+    # Code that XLA cannot see into evaluates its loss whether or not that is used.
+    measured = run.num_evals if math.isinf(cost) else 1 + run.state.memory.num_measured
     run = run._replace(state=_stored(run.state))
 
     answer, num_evals = _best(run, has_loss), run.num_evals
@@ -107,7 +120,7 @@ def find_fixed_point(
         status=run.status,
         num_steps=run.num_steps,
         num_evals=num_evals,
-        num_loss_evals=(num_evals + (iteration.value is not None)) * (has_loss and not lags),
+        num_loss_evals=(measured + (iteration.value is not None)) * (has_loss and not lags),
         history=run.history,
         state=run.state,
         _levelled=run.levelled,
@@ -115,19 +128,15 @@ def find_fixed_point(
     )
 
 
-def _first_state(
+def _resumed(
     iteration: Iteration,
     objective: Objective,
     method: Stepper,
     x: Vector,
     point: Point,
-    stored: State | None,
+    stored: State,
 ) -> State:
     """`point` is the step's output for `x`."""
-    point = point._replace(x=vec.select(point.finite, point.x, x))
-    if stored is None:
-        return start(objective, method, point)
-
     # The fresh output only tells whether the problem has changed. If not, go on as before.
     value = stored.point.value
     if iteration.value is not None:

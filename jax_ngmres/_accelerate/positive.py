@@ -16,7 +16,7 @@ from jax import Array
 from jax_ngmres._problem.point import Point
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
-from jax_ngmres._trees.reductions import sums_of
+from jax_ngmres._trees.reductions import sum_of, sums_of
 from jax_ngmres._trees.vector import Vector
 
 _TINY = 1e-3  # of a leaf's mean
@@ -85,30 +85,31 @@ def signs_of(layout: Layout, x: Vector) -> Array:
     return jnp.stack([(negative == 0) & (dtype.kind != "c") for negative, dtype in leaves])
 
 
-def reflected_and_lifted(
-    layout: Layout, point: Point, residual_size: Array, z: Vector, positive: Array
-) -> tuple[Vector, Vector]:
-    """The trial `z`, turned back at zero; and a lift for `point`.
+def reflected(layout: Layout, x: Vector, z: Vector, positive: Array) -> Vector:
+    """The trial `z`, turned back at zero. Each leaf keeps its sum, since a step may rely on it."""
 
-    The reflection keeps each leaf's sum, since a step may rely on it. The lift is for entries that
-    grow by a clear share of themselves, yet are too tiny to show in a residual. It takes them to
-    where they would show, and is zero for the others.
-    """
-
-    def of_leaf(x: Array, r: Array, z: Array, positive: Array) -> tuple[Array, Array]:
+    def of_leaf(x: Array, z: Array, positive: Array) -> Array:
         bounded = jnp.maximum(z, jnp.minimum(-z, x))
         total, wanted, found = sums_of([x, z, bounded])
         mean, ratio = total / x.size, wanted / found
         # Not so near to zero that the entry underflows, and is lost for good.
         bounded = jnp.maximum(bounded, jnp.minimum(x, layout.eps**2 * mean))
-        lifted = jnp.minimum(x / r * (_VISIBLE * residual_size), _TINY * mean)
-        sprouts = positive & (r > _CLEAR_GROWTH * x) & (lifted > x)
-        reflected = jnp.where(positive, jnp.where(ratio > 0.5, ratio, 1) * bounded, z)
-        return reflected, jnp.where(sprouts, lifted - x, 0)
+        return jnp.where(positive, jnp.where(ratio > 0.5, ratio, 1) * bounded, z)
 
-    leaves = map(of_leaf, *map(layout.split, (point.x, point.residual, z)), positive)
-    reflected, lift = zip(*leaves, strict=True)
-    return layout.join(reflected), layout.join(lift)
+    return layout.join(list(map(of_leaf, layout.split(x), layout.split(z), positive)))
+
+
+def lift_for(layout: Layout, point: Point, residual_size: Array, positive: Array) -> Vector:
+    """For entries that grow by a clear share of themselves, yet are too tiny to show in a residual.
+
+    It takes them to where they would show, and is zero for the others.
+    """
+
+    def of_leaf(x: Array, r: Array, positive: Array) -> Array:
+        lifted = jnp.minimum(x / r * (_VISIBLE * residual_size), _TINY * sum_of(x) / x.size)
+        return jnp.where(positive & (r > _CLEAR_GROWTH * x) & (lifted > x), lifted - x, 0)
+
+    return layout.join(list(map(of_leaf, *map(layout.split, (point.x, point.residual)), positive)))
 
 
 def still_grow(lift: Vector, lifted: Point) -> Array:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._accelerate.clock import slack
-from jax_ngmres._accelerate.trial import Trial
+from jax_ngmres._accelerate.trial import Relative, shares
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._solve.rule import Rule, Verdict, first_status
@@ -40,13 +40,15 @@ class Evidence(NamedTuple):
     got_further: Array  # from the start than ever before
     share: Array  # the relaxation factor
     time: Array  # on the clock
+    source: Point | None = None  # the point's input, if the step took several calls to get there
+    is_stride: Array | bool = False
 
     @classmethod
-    def of(cls, trial: Trial, accepted: Array, can_prove: Array) -> "Evidence":
+    def of(cls, sizes: Relative, turns: Array, accepted: Array, can_prove: Array) -> "Evidence":
         """For a method with no damping and no clock."""
-        relative = jnp.where(accepted, trial.relative.residual, jnp.inf)
-        has_grown, one = accepted & trial.relative.has_grown, jnp.ones_like(relative)
-        return cls(relative, can_prove, trial.turns, has_grown, jnp.bool_(False), one, 0 * one)
+        relative = jnp.where(accepted, sizes.residual, jnp.inf)
+        has_grown, one = accepted & sizes.has_grown, jnp.ones_like(relative)
+        return cls(relative, can_prove, turns, has_grown, jnp.bool_(False), one, 0 * one)
 
     def may_drift(self, relative: Array | float, eps: float) -> Array:
         """Whether a residual of this size, and its rounding error, could account for x."""
@@ -87,6 +89,13 @@ class SmallResidual(Rule):
         """The largest relative residual that is put down to the step's rounding."""
         return max(tolerance(eps), min(_NOISE_MARGIN * tolerance(eps), 1e-4))
 
+    def excess(self, point: Point, start_size: Array, eps: float) -> Array:
+        """The residual, in units of the tolerance."""
+        if self.tol is not None:
+            return point.error / (self.tol + jnp.finfo(point.error.dtype).tiny)
+        size = jnp.maximum(start_size, vec.largest(point.x))
+        return vec.largest(shares(point.residual, point.x, size)) / tolerance(eps)
+
     def is_at_rest(self, seen: Reading) -> Array:
         """By default, with no `tol`."""
         return seen.meets_tolerance | seen.is_noise
@@ -95,6 +104,8 @@ class SmallResidual(Rule):
         self, objective: Objective, old: Point, step: Step, records: Records, budget: Array
     ) -> Verdict:
         new, eps, evidence = step.point, objective.layout.eps, step.evidence
+        if evidence.source is not None:
+            old = vec.select(evidence.is_stride, evidence.source, old)
         records = records.after(objective, new)
         # On a long way the residual need not fall.
         records = records._replace(idle_for=records.idle_for * ~evidence.got_further)
@@ -123,9 +134,8 @@ class SmallResidual(Rule):
         measured = new._replace(
             x=old.x, aux=old.aux, value=old.value if self.value_is_of_output else new.value
         )
-        step = step._replace(
-            point=vec.select(converged, measured, new), moved=step.moved & ~converged
-        )
+        moved = step.moved & (~converged | evidence.is_stride)
+        step = step._replace(point=vec.select(converged, measured, new), moved=moved)
         is_due = is_idle & (records.attempts % _CHECK_EVERY == 0)
         return Verdict(status, step, records, Advice(is_small, wants_plain_step=is_due))
 

@@ -10,6 +10,7 @@ from jax_ngmres._accelerate.infinities import finite_part, with_infinities
 from jax_ngmres._problem.from_loss import unknowns_of
 from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime.closure import Closed, Program, close
+from jax_ngmres._runtime.loops import repeated
 from jax_ngmres._runtime.skeleton import split
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
@@ -30,10 +31,19 @@ def trace_step(advance: Callable[..., Any], params: PyTree, packed: bool, *rest:
     return close(_advanced, _unknowns_and_carried, params, packed, advance, *rest)
 
 
-def evaluate(step: Program, layout: Layout, x: Vector, inputs: Inputs) -> Point:
-    """The output for `x`. With no loss, its value is the norm of its residual."""
-    unknowns = layout.unpack(with_infinities(x, inputs.infinities))
-    output, carried, value = step((unknowns, inputs.carried), inputs.captured)
+def evaluate(
+    step: Program, layout: Layout, x: Vector, inputs: Inputs, lead: Array | None = None
+) -> Point:
+    """The output for `x`, or for where `lead` calls take it.
+
+    With no loss, its value is the norm of its residual.
+    """
+    params = layout.unpack(with_infinities(x, inputs.infinities)), inputs.carried
+    if lead is not None:
+        # As the user's own loop would, on their tree. XLA leaves out the loss, which is not used.
+        params = repeated(lambda params: step(params, inputs.captured)[:2], lead, params)
+        x = finite_part(layout.pack(params[0]), inputs.infinities)
+    output, carried, value = step(params, inputs.captured)
     image = finite_part(layout.pack(output), inputs.infinities)
     residual = vec.subtract(image, x)
     value = vec.norm(lax.stop_gradient(residual)) if value is None else value

@@ -9,6 +9,22 @@ from jax_ngmres._problem.point import Point
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 
+_ALIGNED = 0.5  # the cosine of 60 degrees
+
+
+def shares(v: Vector, x: Vector, size: Array) -> Vector:
+    """`v` over `x`, entry by entry."""
+    return vec.each(lambda v, x: v / (abs(x) + _floor(size)), v, x)
+
+
+def _floor(size: Array) -> Array:
+    """An entry near zero is measured against a tenth of `size`, or of 1 if that is less."""
+    return 0.1 * jnp.minimum(size, 1) + jnp.finfo(size.dtype).tiny
+
+
+def turns(old: Point, new: Point) -> Array:
+    return ~(vec.cosine(old.residual, new.residual) > _ALIGNED)
+
 
 class Sizes(NamedTuple):
     """Largest entries. The move is between two outputs, and the *jump* between their inputs."""
@@ -34,16 +50,11 @@ class Relative(NamedTuple):
 
     @classmethod
     def of(cls, old: Point, new: Point, travel: Vector, size: Array) -> "Relative":
-        """An entry near zero is measured against a tenth of `size`, or of 1 if that is less."""
-        floor = 0.1 * jnp.minimum(size, 1) + jnp.finfo(size.dtype).tiny
-
-        def shares(v: Vector) -> Vector:
-            return vec.each(lambda v, x: v / (abs(x) + floor), v, new.x)
-
+        floor, move = _floor(size), vec.subtract(new.x, old.x)
         growth = vec.each(lambda x, d: (abs(x) > 2 * abs(x - d) + floor) * floor, new.x, travel)
-        vectors = shares(new.residual), shares(vec.subtract(new.x, old.x)), growth
-        residual, move, grown = vec.largests(*vectors)
-        return cls(residual, move, has_grown=grown > 0)
+        vectors = shares(new.residual, new.x, size), shares(move, new.x, size), growth
+        residual, moved, grown = vec.largests(*vectors)
+        return cls(residual, moved, has_grown=grown > 0)
 
 
 class Trial(NamedTuple):
@@ -66,6 +77,7 @@ class Trial(NamedTuple):
     turns: Array  # the residual, by more than 60 degrees
     largest: Sizes
     relative: Relative
+    calls: Array | float = 1.0
 
     @property
     def worth(self) -> Array:
@@ -112,7 +124,7 @@ class Trial(NamedTuple):
             response=change_norm / old_residual,
             response_along=change_unit / old_unit * abs(overlap) / squares[0],
             speed=(old_unit * old_slope + new_unit * new_slope) * lax.rsqrt(4 * squares[2]),
-            turns=~(alignment > jnp.sqrt(squares[0] * squares[1]) / 2),
+            turns=~(alignment > _ALIGNED * jnp.sqrt(squares[0] * squares[1])),
             largest=largest,
             relative=Relative.of(old, new, travel, jnp.maximum(size, largest.new_output)),
         )

@@ -126,6 +126,17 @@ def rare_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T)
     )
 
 
+def repeated(change: Callable[[T], T], count: Array, value: T) -> T:
+    """`change`, `count` times over. A lane of `vmap` with a lower count waits for the others."""
+    most = most_of_any_lane(count)
+
+    def again(carry: tuple[Array, T]) -> tuple[Array, T]:
+        kept = functools.partial(jnp.where, waits_for_others(carry[0] < count))
+        return carry[0] + 1, jax.tree.map(kept, carry[1], change(carry[1]))
+
+    return rare_loop(lambda carry: carry[0] < most, again, (jnp.int32(0), value))[1]
+
+
 def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     axes = varying.axes_of(condition)
     return lax.cond(

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 _SHORT = range(33, 4096)  # fewer entries make one kernel anyway, and more go to a library
+_LONG, _BLOCK = 2**15, 512  # entries, of arrays that together outgrow a core's cache
 _MOST_FOR_JOINT_MAXIMA = 1024  # entries; beyond, a vectorised kernel for each is quicker
 
 
@@ -32,10 +33,12 @@ def sums_of(arrays: Sequence[Array], axes: Sequence[int] | None = None) -> Seque
     """Of arrays that have one shape and dtype: in one kernel, unless they may be sharded."""
     first = arrays[0]
     axes = range(first.ndim) if axes is None else axes
-    if not is_at_most(first.size, _SHORT.stop - 1) or jax.device_count() > 1:
-        return [jnp.sum(array, axes) for array in arrays]
-    zeros = (first.dtype.type(0),) * len(arrays)
-    return lax.reduce(tuple(arrays), zeros, lambda a, b: tuple(map(lax.add, a, b)), axes)
+    if jax.device_count() == 1 and not jax.export.is_symbolic_dim(first.size):
+        if first.size < _SHORT.stop:
+            return _joint_sums(arrays, axes)
+        if first.size >= _LONG and len(axes) == first.ndim and len(arrays) > 1:
+            return _long_sums(*arrays)
+    return [jnp.sum(array, axes) for array in arrays]
 
 
 def largests_of(arrays: Sequence[Array]) -> Sequence[Array]:
@@ -58,6 +61,26 @@ def largest_of(array: Array) -> Array:
     sizes = jnp.abs(array)
     is_plain = jax.export.is_symbolic_dim(array.size) or array.size < _SHORT.start
     return jnp.max(sizes) if is_plain or jax.device_count() > 1 else _max(sizes)
+
+
+def _joint_sums(arrays: Sequence[Array], axes: Sequence[int]) -> Sequence[Array]:
+    zeros = (arrays[0].dtype.type(0),) * len(arrays)
+    return lax.reduce(tuple(arrays), zeros, lambda a, b: tuple(map(lax.add, a, b)), axes)
+
+
+@jax.jit
+def _long_sums(*arrays: Array) -> list[Array]:
+    """A CPU's library would first write each array out. Blocks are spread over its cores."""
+
+    def by_blocks(*arrays: Array) -> list[Array]:
+        flat, end = [array.ravel() for array in arrays], arrays[0].size // _BLOCK * _BLOCK
+        blocks = _joint_sums([array[:end].reshape(-1, _BLOCK) for array in flat], [1])
+        rest = _joint_sums([array[end:] for array in flat], [0])
+        return list(map(lax.add, _joint_sums(blocks, [0]), rest))
+
+    return lax.platform_dependent(
+        *arrays, cpu=by_blocks, default=lambda *arrays: list(map(jnp.sum, arrays))
+    )
 
 
 @jax.jit

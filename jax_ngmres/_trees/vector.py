@@ -21,6 +21,7 @@ from jax_ngmres._trees.reductions import (
 )
 
 Vector = tuple[Array, ...]
+Axes = tuple[tuple[int, ...], tuple[int, ...]]
 T = TypeVar("T")
 
 _SMALL = 32  # XLA makes several kernels of a longer sum
@@ -115,9 +116,18 @@ def contract(rows: Array, part: Array) -> Array:
     if is_small(rows) and part.ndim == 1:
         return matmul(rows, part)
     axes = tuple(range(rows.ndim - part.ndim, rows.ndim)), tuple(range(part.ndim))
-    return lax.dot_general(
-        rows, part, (axes, ((), ())), precision="highest", out_sharding=replicated(rows, part)
-    )
+    return product(rows, part, axes, replicated(rows, part))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def product(a: Array, b: Array, axes: Axes, sharding: NamedSharding | None = None) -> Array:
+    """`tensordot` with all the digits. A CPU has them anyway, and is far slower if asked."""
+
+    def with_precision(precision: lax.Precision) -> Callable[[Array, Array], Array]:
+        return lambda a, b: jnp.tensordot(a, b, axes, precision=precision, out_sharding=sharding)
+
+    usual, highest = map(with_precision, (lax.Precision.DEFAULT, lax.Precision.HIGHEST))
+    return lax.platform_dependent(a, b, cpu=usual, default=highest)
 
 
 def replicated(*arrays: Array) -> NamedSharding | None:
@@ -135,11 +145,13 @@ def is_small(matrix: Array) -> bool:
 
 
 def matmul(a: Array, b: Array) -> Array:
+    """Of matrices or vectors."""
+    assert b.ndim <= 2
     if is_small(a) and b.ndim == 1:
         return sum_along(a * b[None], 1)
     if is_small(b) and a.ndim == 1:
         return sum_along(a[:, None] * b, 0)
-    return jnp.matmul(a, b, precision="highest")
+    return product(a, b, ((a.ndim - 1,), (0,)))
 
 
 def dot(x: Vector, y: Vector) -> Array:

@@ -83,7 +83,7 @@ def combine(rows: Rows, coefficients: Array) -> Vector:
         if vec.is_small(part):
             return vec.matmul(coefficients, part)
         if len(part) > _FEW_ROWS or part.size < len(part) * _LONG_ROW:
-            return jnp.tensordot(coefficients, part, 1, precision="highest")
+            return vec.product(coefficients, part, ((0,), (0,)))
         # Spelt out, it fuses with the arithmetic around it and uses every core.
         return vec.total(map(lax.mul, jnp.unstack(coefficients), jnp.unstack(part)))
 
@@ -95,7 +95,7 @@ def map_leading(
 ) -> Array:
     """`function` of the first `count` rows or more, a `block` at a time. The rest give zeros."""
     capacity = len(buffers[0][0])
-    if capacity <= block:
+    if capacity <= 2 * block:  # a block is copied before it is read
         return function(*buffers)
 
     def of_block(first: Array | int) -> Array:

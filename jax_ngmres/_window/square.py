@@ -98,7 +98,7 @@ class Square(NamedTuple):
     def products(self, vectors: Array) -> Array:
         """With each row of `vectors`, in one pass over the matrix."""
         whole = vec.replicated(self.matrix)
-        stored = jnp.matmul(vectors, self.matrix, precision="highest", out_sharding=whole)
+        stored = vec.product(vectors, self.matrix, ((vectors.ndim - 1,), (0,)), whole)
         return self.scale * stored + matmul(self.signs * matmul(vectors, self.rows.T), self.rows)
 
     def updated(self, factor: Array, rows: Array, signs: Array) -> "Square":

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_ngmres._accelerate import traced_step
-from jax_ngmres._accelerate.anderson import LOOP, Anderson, Plain
+from jax_ngmres._accelerate.anderson import LOOP, Anderson
+from jax_ngmres._accelerate.plain import Plain
+from jax_ngmres._accelerate.stride import Stride
 from jax_ngmres._minimize.entry import pose, solve
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point, Scales
 from jax_ngmres._runtime import varying
-from jax_ngmres._runtime.cost import work
 from jax_ngmres._runtime.loops import cond
 from jax_ngmres._runtime.settings import standard_promotion
 from jax_ngmres._runtime.skeleton import split
@@ -106,13 +107,12 @@ def _iterated(
         return evaluate(x, traced_step.Inputs(carried, (), constants))
 
     size = vec.largest(lax.stop_gradient(params[0]))
-    method: Stepper = Plain(apply, size)
+    method: Stepper = Plain(lambda old: Stride.of_one_call(old, apply(old.x, old.aux)), size)
     if plan.method == "accelerated":
         method = Anderson(
             apply,
             _WINDOW,
             has_loss=True,
-            step_work=work(program.jaxpr),
             start_size=size,
             start=None,
         )
