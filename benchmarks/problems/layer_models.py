@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from flax import nnx
 from jax import Array
 from scipy.special import expit
 from sklearn.datasets import load_digits
@@ -31,14 +30,18 @@ class Layer(NamedTuple):
     targets: Any
 
     @classmethod
-    def of(cls, width: int, is_slow: bool) -> "Layer":
-        """A slow one is symmetric, with a norm of 0.99, and its small inputs saturate little."""
+    def of(cls, width: int, kind: str) -> "Layer":
+        """W is random, with a spectral radius of 0.8 or 1.05, or symmetric with one of 0.99.
+
+        The symmetric one has small inputs, which saturate little. It suits recombination best.
+        """
+        gain, scale = {"quick": (0.8, 1), "slow": (1.05, 0.3), "symmetric": (0.99, 0.02)}[kind]
         rng = np.random.default_rng(width)
         weights = rng.normal(size=(width, width))
         inputs, targets = rng.normal(size=(2, BATCH, width))
-        weights = weights + weights.T if is_slow else weights
-        weights *= (0.99 if is_slow else 0.8) / np.linalg.norm(weights, 2)
-        return cls(*map(np.float32, (weights, inputs * (0.02 if is_slow else 1), targets)))
+        weights = weights + weights.T if kind == "symmetric" else weights
+        weights *= gain / abs(np.linalg.eigvals(weights)).max()
+        return cls(*map(np.float32, (weights, inputs * scale, targets)))
 
     def gradient(self, solve: Solver, tol: Array) -> Array:
         def loss(weights: Array) -> Array:
@@ -98,32 +101,29 @@ class Ridge(NamedTuple):
         return -ridges * w * np.linalg.solve(hessian, outer)
 
 
-class Equilibrium(nnx.Module):
+def classify(solve: Solver, params: dict[str, Array], pixels: Array, tol: float) -> Array:
     """The model of the guide to equilibrium layers, with the solver left open."""
 
-    def __init__(self, solve: Solver, rngs: nnx.Rngs) -> None:
-        self.inject = nnx.Linear(64, 64, rngs=rngs)
-        self.recur = nnx.Param(0.05 * jax.random.normal(rngs.params(), (64, 64)))
-        self.read = nnx.Linear(64, 10, rngs=rngs)
-        self.solve = solve
+    def step(z: Array, args: tuple[Array, Array]) -> Array:
+        return jnp.tanh(z @ args[0] + args[1])
 
-    def __call__(self, pixels: Array, tol: Array) -> Array:
-        def step(z: Array, args: tuple[Array, Array]) -> Array:
-            return jnp.tanh(z @ args[0] + args[1])
-
-        x = self.inject(pixels)
-        return self.read(self.solve(step, jnp.zeros_like(x), (self.recur[...], x), tol))
+    x = pixels @ params["inject"] + params["shift"]
+    return (
+        solve(step, jnp.zeros_like(x), (params["recur"], x), tol) @ params["read"] + params["bias"]
+    )
 
 
 def training(solve: Solver, tol: float, steps: int) -> Callable[[], Array]:
     """A program that trains the model in batches of 64, and returns its held-out accuracy."""
     pixels, digits = load_digits(return_X_y=True)
     pixels, digits = jnp.float32(pixels / 16), jnp.asarray(digits)
-    graph, first = nnx.split(Equilibrium(solve, nnx.Rngs(0)))
+    inject, recur, read = jax.random.normal(jax.random.key(0), (3, 64, 64))
+    first = {"inject": inject / 8, "recur": 0.05 * recur, "read": read[:, :10] / 8}
+    first |= {"shift": jnp.zeros(64), "bias": jnp.zeros(10)}
     optimizer, batches = optax.adam(3e-3), np.random.default_rng(0).integers(1500, size=(steps, 64))
 
     def loss(params: Any, batch: Array) -> Array:
-        logits = nnx.merge(graph, params)(pixels[batch], tol)
+        logits = classify(solve, params, pixels[batch], tol)
         return optax.softmax_cross_entropy_with_integer_labels(logits, digits[batch]).mean()
 
     def update(carry: Any, batch: Array) -> tuple[Any, None]:
@@ -133,6 +133,6 @@ def training(solve: Solver, tol: float, steps: int) -> Callable[[], Array]:
     @jax.jit
     def train(params: Any, batches: Array) -> Array:
         params = jax.lax.scan(update, (params, optimizer.init(params)), batches)[0][0]
-        return jnp.mean(nnx.merge(graph, params)(pixels[1500:], tol).argmax(1) == digits[1500:])
+        return jnp.mean(classify(solve, params, pixels[1500:], tol).argmax(1) == digits[1500:])
 
     return lambda: train(first, batches)

@@ -29,7 +29,7 @@ from benchmarks.problems.layer_models import Layer, Ridge, Solver, training
 
 TOL, ACCURACY = 1e-5, 1e-4
 PEERS_TOLS = 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7
-WIDTHS, UNKNOWNS = (32, 64, 256, 1024), (20, 100, 500)
+WIDTHS, UNKNOWNS = (48, 200, 1024), (20, 100, 500)
 TRAINING_STEPS = 300
 BREAKDOWNS = jax.errors.JaxRuntimeError, ValueError  # of a peer's Krylov solver, which is left out
 
@@ -128,15 +128,15 @@ def training_rows() -> list[list[Any]]:
 
 
 def main(quick: bool, plots: bool) -> None:
-    print_setting("optimistix", "lineax", "flax")
+    print_setting("optimistix", "lineax")
     logging.disable(logging.ERROR)  # a breakdown prints pages
     chosen, peers = slice(1, 2) if quick else slice(None), plain_iterations()
     groups = {
         f"{pace} layers": [
-            row(f"{pace}, {width}", Layer.of(width, pace == "slow"), ours(ng.accelerate), peers)
+            row(f"{pace}, {width}", Layer.of(width, pace), ours(ng.accelerate), peers)
             for width in WIDTHS[chosen]
         ]
-        for pace in ("quick", "slow")
+        for pace in ("quick", "slow", "symmetric")
     }
     groups["hypergradients"] = [
         row(f"hypergradient, {size}", Ridge.of(size), ours(ng.minimize), minimisers())

@@ -18,6 +18,7 @@ from jax_ngmres._problem.from_loss import trace_value
 from jax_ngmres._runtime import host, varying
 from jax_ngmres._runtime.cpu import float64_on_cpu
 from jax_ngmres._runtime.settings import with_current_settings
+from jax_ngmres._runtime.transforms import num_lanes
 from jax_ngmres._solve import resume
 from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.monitor import Progress, watching
@@ -132,7 +133,7 @@ def _traced(
         lambda traced: traced.program.output,
     )
     value = None if loss is None or state is None else trace_value(loss, start, args, packed)
-    return Iteration(advance, value), start
+    return Iteration(advance, value, lanes=max(num_lanes((start, advance.captured)), 1)), start
 
 
 def _advance(params: PyTree, functions: _Functions, args: tuple[Any, ...]) -> tuple[PyTree, Any]:

@@ -49,6 +49,7 @@ class Iteration(NamedTuple):
     value: Closed | None  # the loss alone, if there is one; needed only to resume
     request: Request = Request()
     loss_is_of_input: bool = False
+    lanes: int = 1  # under `vmap`
 
 
 def default_window(size: int) -> int:
@@ -82,11 +83,15 @@ def find_fixed_point(
     objective = objective._replace(shown=lambda x: with_infinities(x, infinities))
     request, lags = iteration.request, iteration.loss_is_of_input
     window = default_window(vec.size(x)) if stored is None else len(stored.memory.window.scales)
-    window, cost = request.window or window, duration(program.jaxpr)
+    window = request.window or window
     size = vec.largest(x) if stored is None else stored.records.scales.size
     rule = SmallResidual(tol, has_loss and not lags)
     schedule = Schedule.of(
-        request, (window, vec.size(x)), cost, (options.max_steps, options.max_evals)
+        request,
+        (window, vec.size(x)),
+        program.jaxpr,
+        iteration.lanes,
+        (options.max_steps, options.max_evals),
     )
     excess = functools.partial(rule.excess, start_size=size, eps=layout.eps)
     method = Anderson(apply, window, has_loss, size, x, schedule and Strides(schedule, excess))
@@ -99,7 +104,8 @@ def find_fixed_point(
         state = _resumed(iteration, objective, method, x, first_output, stored)
         run = solve_by_steps(objective, method, rule, state, budgets, loop=LOOP)
     # Code that XLA cannot see into evaluates its loss whether or not that is used.
-    measured = run.num_evals if math.isinf(cost) else 1 + run.state.memory.num_measured
+    is_opaque = math.isinf(duration(program.jaxpr))
+    measured = run.num_evals if is_opaque else 1 + run.state.memory.num_measured
     run = run._replace(state=_stored(run.state))
 
     answer, num_evals = _best(run, has_loss), run.num_evals
@@ -110,7 +116,8 @@ def find_fixed_point(
     inputs = Inputs(answer.aux, infinities, captured)
     solved = Solved.of(run, tol, options)._replace(answer=answer)
     origin = finite_part(layout.pack(params), infinities)
-    condition = Condition(evaluate, inputs, Matrix.GENERAL, start=origin)
+    stride = schedule and schedule.of_derivative(run.state.memory.pace)
+    condition = Condition(evaluate, inputs, Matrix.GENERAL, start=origin, stride=stride)
     answer = with_implicit_derivatives(condition, solved)
     return FixedPointResult(
         params=layout.unpack(objective.shown(answer.x), skeleton.fill(answer.aux)),

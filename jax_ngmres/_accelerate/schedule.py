@@ -12,9 +12,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.extend import core
 
+from jax_ngmres._accelerate.pace import Pace
 from jax_ngmres._accelerate.stride import Limits, Stride
 from jax_ngmres._accelerate.trial import Trial
+from jax_ngmres._runtime.cost import duration
 from jax_ngmres._trees import vector as vec
 
 # In prices. With 1 or 2 for the shortest the mean time is the same, and the worst is longer.
@@ -22,6 +25,8 @@ _SHORTEST, _LONGEST, _GROWTH = 3, 50, 3
 # More prices, for a stride that they would bring to rest. After the first, a solve needs five to
 # ten recombinations and their strides, so that one runs on for longer.
 _SPARE, _FIRST_SPARE = 2, 10
+# A pass of a derivative's linear solve costs far less than a step, and cannot end early.
+_OF_LINEAR_SOLVE, _LONGEST_LINEAR = 0.3, 7
 _PAIRS = 26  # between strides, which leave few modes. A longer window gains no time
 # Steps without a stride after an explosion. One at the very start may be a transient.
 _FIRST_WAIT, _WAIT = 12, 100
@@ -49,14 +54,19 @@ class Schedule(NamedTuple):
 
     @classmethod
     def of(
-        cls, request: Request, shape: tuple[int, int], duration: float, budgets: tuple[Array, Array]
+        cls,
+        request: Request,
+        shape: tuple[int, int],
+        step: core.Jaxpr,
+        lanes: int,
+        budgets: tuple[Array, Array],
     ) -> "Schedule | None":
         """For a window of that `shape`. None if the step costs more than recombining does."""
         (pairs, unknowns), (max_steps, max_evals) = shape, budgets
-        price = overhead(unknowns, _PAIRS // 2) / max(duration, _LEAST_DURATION)
+        price = overhead(unknowns, _PAIRS // 2) / max(duration(step, lanes), _LEAST_DURATION)
         if request.stride is not None:
             return None if request.stride == 1 else cls(price, jnp.int32(request.stride), request)
-        if duration > overhead(unknowns, pairs // 2):
+        if duration(step) > overhead(unknowns, pairs // 2):
             return None
         most = jnp.where(max_steps < _FEW_STEPS, 1, jnp.maximum(max_evals // _USUAL_STEPS, 1))
         return cls(price, most, request)
@@ -92,6 +102,11 @@ class Schedule(NamedTuple):
             (stride.calls == 1, multiple),
         ]
         return vec.first_of(cases, otherwise=jnp.clip(multiple * factor, _SHORTEST, _LONGEST))
+
+    def of_derivative(self, pace: Pace) -> Array:
+        """The stride of its linear solve. An odd one keeps a mode that changes sign well apart."""
+        usual = min(int(self.price * _OF_LINEAR_SOLVE) | 1, _LONGEST_LINEAR)
+        return jnp.where((pace.stride >= 0) & (pace.share == 1), jnp.minimum(usual, self.most), 1)
 
     def pairs_kept(self, pairs: Array, multiple: Array, stride: Stride) -> Array:
         if self.request.window is not None:

@@ -47,25 +47,29 @@ def work(jaxpr: core.Jaxpr | None, of_callback: int = UNSEEN_WORK) -> int:
     return sum(map(of, jaxpr.eqns))
 
 
-def duration(jaxpr: core.Jaxpr | None) -> float:
-    """In nanoseconds, to within a factor of about three. Infinite if it calls code unseen."""
-    return math.inf if jaxpr is None else sum(map(_duration, jaxpr.eqns))
+def duration(jaxpr: core.Jaxpr | None, lanes: int = 1) -> float:
+    """In nanoseconds, to within a factor of about three. Infinite if it calls code unseen.
+
+    It is that of one of the `lanes` of a `vmap`, which are taken to share their matrices.
+    """
+    return math.inf if jaxpr is None else sum(_duration(eqn, lanes) for eqn in jaxpr.eqns)
 
 
-def _duration(eqn: Any) -> float:
+def _duration(eqn: Any, lanes: int) -> float:
     name, params = eqn.primitive.name, eqn.params
     if name in _OPAQUE:
         return math.inf
     if name == "gather" or name.startswith("scatter"):
         return _MOVED * _sizes(eqn)[-1 if name == "gather" else 2]
     if name == "custom_linear_solve":
-        return duration(next(core.jaxprs_in_params({"solve": params["jaxprs"].solve})))
+        return duration(next(core.jaxprs_in_params({"solve": params["jaxprs"].solve})), lanes)
     if name not in _RATES and (parts := list(core.jaxprs_in_params(params))):
         passes = _UNKNOWN_PASSES if name == "while" else params.get("length", 1)
-        return passes * sum(map(duration, parts)) if passes else 0
-    entries = max(_sizes(eqn), default=0)
+        return passes * sum(duration(part, lanes) for part in parts) if passes else 0
+    entries: float = max(_sizes(eqn), default=0)
     if name in _FACTORS:
         return 1000 + _FACTORS[name] * entries * min(eqn.invars[0].aval.shape[-2:])
+    entries /= lanes if name == "dot_general" else 1
     return 1 + _RATES.get(name, _STREAMED) * entries + _MULTIPLY_ADD * _multiply_adds(eqn)
 
 

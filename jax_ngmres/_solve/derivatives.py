@@ -40,6 +40,7 @@ class Condition(NamedTuple):
     is_met: Array | None = None  # if the solve knows better than the condition's own size shows
     is_smooth: Array | bool = True  # at the answer
     start: Vector | None = None  # of an iteration, whose step may conserve something of it
+    stride: Array | None = None  # of an iteration: see `krylov.Goal`
 
 
 class Solved(NamedTuple):
@@ -75,7 +76,7 @@ def with_implicit_derivatives(
         leaves = (fixed[i] if i in fixed else next(remaining) for i in range(count))
         return evaluate(x, jax.tree.unflatten(tree, leaves))
 
-    known = solved, condition.units, condition.is_met, condition.is_smooth
+    known = solved, condition.units, condition.is_met, condition.is_smooth, condition.stride
     arrays = list(filter(is_array, leaves))
     return _solution(on_arrays, condition.matrix, known, arrays, condition.start)
 
@@ -111,7 +112,7 @@ def _solution_jvp(
     evaluate: Evaluate, matrix: Matrix, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Point, Point]:
     point = _solution(evaluate, matrix, *primals)  # so that higher derivatives see x move
-    (solved, units, is_met, is_smooth), constants, _ = lax.stop_gradient(primals)
+    (solved, units, is_met, is_smooth, stride), constants, _ = lax.stop_gradient(primals)
     at_root, accuracy = solved.answer.x, jnp.zeros_like(point.error)
     sizes = response = vec.each(jnp.abs, at_root)
     if is_met is None:
@@ -137,7 +138,7 @@ def _solution_jvp(
     link = 0 * vec.total(map(jnp.sum, partial.grad))
     target = vec.each(lambda part: link - part, partial.grad) if len(x) > 1 else (-partial.grad[0],)
     jacobian = jax.linearize(lambda x: at(x, inputs).grad, x)[1]
-    system = linear.System(jacobian, matrix, units, response)
+    system = linear.System(jacobian, matrix, units, response, stride=stride)
     solve = functools.partial(linear.solve, accuracy=accuracy, budget=solved.budget)
     if start is None:
         dx = solve(system, target)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._runtime.batches import most_of_any_lane
-from jax_ngmres._runtime.loops import rare_loop
+from jax_ngmres._runtime.loops import rare_loop, repeated
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 from jax_ngmres._window import ring
@@ -30,6 +30,7 @@ class Goal(NamedTuple):
     accuracy: Array  # the residual, relative to the target
     rounding: Array  # of a product, relative to the vector. No residual is known better than that
     products: Array  # that may be made
+    stride: Array | None = None  # plain steps of J for each direction, if the matrix is J − I
 
 
 class Conjugate(NamedTuple):
@@ -117,12 +118,20 @@ def conjugate_residuals(matrix: Linear, b: Vector, goal: Goal, long: bool) -> tu
     size, first = vec.size(b), vec.dot(b, b)
     affordable = max(_BASIS_NUMBERS // size, _SHORTEST_LONG_BASIS)
     length = min(size, _LONGEST_BASIS, affordable) if long else _SHORT_BASIS
-    most = jnp.minimum(goal.products, length) if long else goal.products
+    stride = None if long else goal.stride
+    each = 1 if stride is None else stride  # products in a pass
+    most = jnp.minimum(goal.products, length) if long else goal.products // each
+
+    def direction(r: Vector) -> Vector:
+        """r + Jr + J²r + …, for far less than as many passes would cost."""
+        if stride is None:
+            return r
+        return repeated(lambda p: vec.add(vec.add(r, p), matrix(p)), stride - 1, r)
 
     def step(old: _Residual) -> _Residual:
         slot = old.passes % length
         basis = _Basis(*map(ring.write, old.basis, (slot, slot), (old.direction, old.image)))
-        p = vec.select(old.stagnates, old.image, old.residual)
+        p = direction(vec.select(old.stagnates, old.image, old.residual))
         q, r = matrix(p), old.residual
         for _ in range(1 + long):  # twice is enough to keep a long basis orthogonal
             overlaps = ring.products(basis.images, q)
@@ -157,4 +166,4 @@ def conjugate_residuals(matrix: Linear, b: Vector, goal: Goal, long: bool) -> tu
     basis = _Basis(ring.empty(b, length), ring.empty(b, length))
     start = _Residual(zero, b, zero, zero, basis, count, count, first, first < 0, goes_on)
     end = rare_loop(lambda now: most_of_any_lane(now.goes_on), step, start)
-    return end.x, end.products
+    return end.x, each * end.products

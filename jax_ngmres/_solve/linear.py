@@ -47,6 +47,7 @@ class System(NamedTuple):
     response: Vector  # if it is `GENERAL`, its product with the units under irregular signs
     # If true, it may be singular, and the answer in its range is meant. Targets must lie there too.
     conserves: Array | None = None
+    stride: Array | None = None  # if it is J − I for a step that converges alone: see `Goal`
 
 
 class _Scaled(NamedTuple):
@@ -85,6 +86,7 @@ def solve(system: System, target: Vector, accuracy: Array, budget: Array | None)
         accuracy,
         _rounding(system, eps * norm),
         jnp.int32(MOST_PRODUCTS) if budget is None else budget,
+        system.stride,
     )
     # In `shard_map` JAX gives all that the solve closes over the type of its target.
     goal, finest, left, units, live = varying.along(
@@ -145,7 +147,7 @@ def reached(system: System, target: Vector, budget: Array) -> Vector:
     eps, (units, norm) = vec.eps(target), equilibration.by_size(system.units, system.response)
     goal = Goal(jnp.asarray(eps**0.9, norm.dtype), _rounding(system, eps * norm), budget)
     scaled = _Scaled(system.matrix, vec.each(jnp.reciprocal, units), units)
-    return _general(scaled, target, goal)[0]
+    return _general(scaled, target, goal, tries_short=False)[0]
 
 
 def _rounding(system: System, usual: Array) -> Array:
@@ -196,7 +198,9 @@ class _Refined(NamedTuple):
     idle_rounds: Array
 
 
-def _general(scaled: _Scaled, b: Vector, goal: Goal) -> tuple[Vector, Array]:
+def _general(
+    scaled: _Scaled, b: Vector, goal: Goal, tries_short: bool = True
+) -> tuple[Vector, Array]:
     """The same, with a short basis. If that falls short, rounds with a long one refine it.
 
     An entry's size is a poor unit if it only happens to be near zero. So the first attempt does
@@ -207,7 +211,9 @@ def _general(scaled: _Scaled, b: Vector, goal: Goal) -> tuple[Vector, Array]:
         ones = vec.each(jnp.ones_like, b)
         left, right = vec.select(uses_units, (scaled.left, scaled.right), (ones, ones))
         target, size = _normalised(vec.multiply(left, old.residual))
-        part = Goal(goal.accuracy / old.measured, goal.rounding, old.products_left * wanted)
+        part = goal._replace(
+            accuracy=goal.accuracy / old.measured, products=old.products_left * wanted
+        )
         move, used = conjugate_residuals(
             _Scaled(scaled.matrix, left, right).times, target, part, long
         )
@@ -227,8 +233,10 @@ def _general(scaled: _Scaled, b: Vector, goal: Goal) -> tuple[Vector, Array]:
     size, yes = vec.largest(b), jnp.bool_(True)
     whole = jnp.where(vec.is_finite(b), jnp.sign(size), jnp.inf)
     start = _Refined(vec.zeros_like(b), b, whole, jnp.zeros_like(size), goal.products, jnp.int32(0))
-    first = refined(start, False, False, yes)._replace(idle_rounds=jnp.int32(0))
-    end = rare_loop(lambda carry: most_of_any_lane(falls_short(carry[1])), refine, (yes, first))[1]
+    if tries_short:
+        start = refined(start, False, False, yes)._replace(idle_rounds=jnp.int32(0))
+    first = jnp.bool_(tries_short), start
+    end = rare_loop(lambda carry: most_of_any_lane(falls_short(carry[1])), refine, first)[1]
     return vec.scale(jnp.where(whole == jnp.inf, jnp.nan, 1), end.x), end.measured + end.rounding
 
 

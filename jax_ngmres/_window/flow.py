@@ -28,7 +28,7 @@ from jax_ngmres._window.least_squares import Window
 
 _CURVING = 0.01  # the model's relative error, for a pair as far away as the start is
 _MOST_SOLVES, _SHORTENING, _LONGEST_SHORTENED = 6, 16, 1e6
-_BLOCK = 13  # rows that are read together, and the largest system that is not worth halving
+_BLOCK = 13  # rows that are read together. A system of two blocks is not worth halving
 
 
 class Pair(NamedTuple):
@@ -127,7 +127,7 @@ def combination(window: Window, weights: Array) -> Vector:
 
 def _orders(capacity: int) -> list[int]:
     """Of the systems that are compiled, each half of the next."""
-    return [capacity] if capacity <= _BLOCK else [*_orders((capacity + 1) // 2), capacity]
+    return [capacity] if capacity <= 2 * _BLOCK else [*_orders((capacity + 1) // 2), capacity]
 
 
 def _num_slots(window: Window) -> Array:
