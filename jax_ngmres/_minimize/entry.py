@@ -26,7 +26,7 @@ from jax_ngmres._problem.from_loss import (
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._runtime import varying
 from jax_ngmres._runtime.closure import Closed
-from jax_ngmres._runtime.cost import work
+from jax_ngmres._runtime.cost import duration
 from jax_ngmres._runtime.transforms import num_lanes
 from jax_ngmres._solve import pipeline, resume
 from jax_ngmres._solve.derivatives import Condition
@@ -172,7 +172,7 @@ def solve(problem: Posed, tol: jax.Array | None, options: Options, stored: State
     )
 
     def run_to_the_end() -> Run:
-        load = Workload(layout.size, work(loss.program.jaxpr), max(problem.lanes, 1))
+        load = Workload(layout.size, duration(loss.program.jaxpr), max(problem.lanes, 1))
         return run_method(objective, method, load, x, tol, stored, options)
 
     def condition_of(run: Run) -> Condition:

@@ -10,7 +10,7 @@ from jax_ngmres._arguments import checks as check
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._search.backtracking import Wolfe
-from jax_ngmres._window.length import LENGTHS, Workload, affordable_window
+from jax_ngmres._window.length import LENGTHS, SHORT, Workload, affordable_window
 from jax_ngmres._window.secants import Secants
 from jax_ngmres.methods._fused_memory import FusedMemory, WindowLengths
 from jax_ngmres.methods._method import Method
@@ -28,7 +28,7 @@ class Fused(Method):
 
     Attributes:
         window: The number of past steps kept, of which n unknowns use at most n + 2. Memory is
-            two parameter copies for each. None, as in a plain `minimize`, keeps 20 to 160: as many
+            two parameter copies for each. None, as in a plain `minimize`, uses 12 to 160: as many
             as the loss's cost pays for, within 32 MiB.
         trust: How far from a convex quadratic the recombined steps may be.
         preconditioner: `P(v, params, *args)`: an approximation to the inverse Hessian times `v`,
@@ -72,6 +72,7 @@ class Fused(Method):
             window = affordable_window(load)
         is_long = self.window is None and window > LENGTHS[0]
         used = window if is_long else min(window, load.size + _SPARE_PAIRS)
+        used = SHORT if self.window is None and load.is_cheap else used
         slots = max(used, num_probes)
 
         # `Fused()` and `Fused(None)` take each other's states, and keep their shapes.
