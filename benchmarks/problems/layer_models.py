@@ -108,9 +108,8 @@ def classify(solve: Solver, params: dict[str, Array], pixels: Array, tol: float)
         return jnp.tanh(z @ args[0] + args[1])
 
     x = pixels @ params["inject"] + params["shift"]
-    return (
-        solve(step, jnp.zeros_like(x), (params["recur"], x), tol) @ params["read"] + params["bias"]
-    )
+    z = solve(step, jnp.zeros_like(x), (params["recur"], x), tol)
+    return z @ params["read"] + params["bias"]
 
 
 def training(solve: Solver, tol: float, steps: int) -> Callable[[], Array]:

@@ -13,13 +13,7 @@ from jax import Array
 from jax_ngmres._accelerate import damping
 from jax_ngmres._accelerate.clock import Clock, within_reason
 from jax_ngmres._accelerate.damping import Bracket, Situation
-from jax_ngmres._accelerate.decision import (
-    Attempt,
-    Decision,
-    Next,
-    amended,
-    decided,
-)
+from jax_ngmres._accelerate.decision import Attempt, Decision, Next, amended, decided
 from jax_ngmres._accelerate.pace import Pace
 from jax_ngmres._accelerate.positive import (
     Multiplicative,
@@ -30,9 +24,9 @@ from jax_ngmres._accelerate.positive import (
     still_grow,
     thinned,
 )
-from jax_ngmres._accelerate.schedule import Schedule
+from jax_ngmres._accelerate.schedule import Schedule, revised
 from jax_ngmres._accelerate.stopping import Advice, Evidence
-from jax_ngmres._accelerate.stride import Apply, Excess, Stride
+from jax_ngmres._accelerate.stride import Apply, Stride
 from jax_ngmres._accelerate.trial import Trial
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
@@ -65,7 +59,8 @@ class Workspace(NamedTuple):
     bracket: Bracket
     multiplicative: Multiplicative
     is_first: Array  # no step has been kept yet
-    num_measured: Array  # calls, which are those that evaluate the loss
+    multiple: Array  # see `schedule`
+    num_measured: Array  # calls that ended a leg. Only those evaluate the loss
 
 
 class Proposal(NamedTuple):
@@ -75,12 +70,6 @@ class Proposal(NamedTuple):
     lapse: Array  # of the clock
     lift: Vector | None
     worth: Array  # how many plain steps the recombination is long
-
-
-class Strides(NamedTuple):
-    schedule: Schedule
-    excess: Excess
-    opening: Stride | None = None  # the first, if it has been taken already
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,7 +83,8 @@ class Anderson(WholeSteps):
     # The first input of a user's step, which may need damping and may rely on positive entries.
     # It is kept since it is lost in the rounding of a huge first output. None for a CP sweep.
     start: Vector | None
-    strides: Strides | None = None
+    schedule: Schedule | None = None  # None if each step is one call
+    opening: Stride | None = None  # the first stride, if it has been taken already
 
     @property
     def _monotone(self) -> bool:
@@ -105,13 +95,16 @@ class Anderson(WholeSteps):
         window, plan = flow.empty(point.x, self.window), jnp.int32(Next.PLAIN)
         memory = AndersonMemory(window, vec.zeros_like(point.x), positive, plan, Pace.at(point))
         blanks = Clock.blank(window), Bracket.blank(point.error), Multiplicative.unknown(positive)
-        return Workspace(memory, window.scales, *blanks, jnp.bool_(True), jnp.int32(0))
+        return Workspace(
+            memory, window.scales, *blanks, jnp.bool_(True), jnp.int32(0), jnp.int32(0)
+        )
 
     def _resume(self, point: Point, memory: AndersonMemory) -> Workspace:
         target = flow.target_of(memory.window, _direction(point, memory.pace))
         unknown = Multiplicative.unknown(memory.positive)
         blanks = Clock.blank(memory.window), Bracket.blank(point.error), unknown
-        return Workspace(memory, target, *blanks, vec.largest(memory.momentum) == 0, jnp.int32(0))
+        is_first = vec.largest(memory.momentum) == 0
+        return Workspace(memory, target, *blanks, is_first, jnp.int32(0), jnp.int32(0))
 
     def _stored(self, work: Workspace) -> AndersonMemory:
         return work.memory
@@ -134,10 +127,9 @@ class Anderson(WholeSteps):
             multiplicative = vec.select(tests, shown, multiplicative)
             new = damping.relaxed(layout, proposal.z, new, memory.pace.share)
             old_input = vec.select(work.is_first, self.start, old_input)
-        trial = Trial.of(
-            old, new, old_input, memory.momentum, proposal.horizon + extra, self.start_size
-        )._replace(calls=1 + extra)
-        trial = computed_once(trial)
+        horizon = proposal.horizon + extra
+        trial = Trial.of(old, new, old_input, memory.momentum, horizon, self.start_size)
+        trial = computed_once(trial._replace(calls=1 + extra))
         decision, bracket = self._decide(objective, old, work, proposal, new, trial, stride)
         lapse = within_reason(proposal.lapse + extra, trial, layout.eps)
         pair_size = jnp.where(decision.remakes | tests, 0, trial.pair_size)
@@ -162,27 +154,20 @@ class Anderson(WholeSteps):
         )
         clock = work.clock.after(lapse, decision.accepts, decision.remakes, window)
         kept = AndersonMemory(window, momentum, positive, decision.plan, decision.pace)
-        evidence = Evidence.of(
-            trial.relative, trial.turns, decision.accepts, decision.can_prove
-        )._replace(
+        evidence = Evidence.of(trial.relative, trial.turns, decision.accepts, decision.can_prove)
+        evidence = evidence._replace(
             got_further=decision.pace.farthest > memory.pace.farthest,
             share=memory.pace.share,
-            source=self.strides and stride.before,
+            source=self.schedule and stride.before,
             is_stride=stride.calls > 1,
         )
         if self.start is not None:  # a sweep's spare components may wander, and that is no failure
             evidence = evidence._replace(time=abs(clock.time))
+        multiple = self._multiple(work, proposal, stride, trial, decision.accepts)
+        counts = multiple, work.num_measured + stride.legs
         return Step(
             point,
-            Workspace(
-                kept,
-                target,
-                clock,
-                bracket,
-                multiplicative,
-                is_first,
-                work.num_measured + stride.legs,
-            ),
+            Workspace(kept, target, clock, bracket, multiplicative, is_first, *counts),
             num_evals=stride.calls,
             length=(~proposal.attempt.is_plain).astype(point.error.dtype),
             moved=moved,
@@ -192,17 +177,25 @@ class Anderson(WholeSteps):
         )
 
     def _stride(self, old: Point, work: Workspace, proposal: Proposal, budget: Array) -> Stride:
-        if self.strides is None:
+        if self.schedule is None:
             return Stride.of_one_call(old, self.apply(proposal.z, old.aux))
-        attempt, (_, _, _, plan, pace) = proposal.attempt, work.memory
-        schedule, excess, opening = self.strides
+        attempt, plan = proposal.attempt, work.memory.plan
         is_check = ~work.is_first & ((plan == Next.PLAIN.value) | (plan == Next.LIFT.value))
-        is_wanted = ~is_check & ~attempt.tests & (pace.share == 1)
-        limits = schedule.limits(pace.stride, work.is_first, is_wanted, budget)
+        is_alone = is_check | attempt.tests | (work.memory.pace.share < 1)
+        most = jnp.where(is_alone, jnp.minimum(budget, 1), budget)
+        limits = self.schedule.limits(work.multiple, work.is_first, most)
         stride = Stride.begun(old, proposal.z, limits)
-        if opening is not None:
-            stride = vec.select(work.num_measured == 0, opening, stride)
-        return stride.finished(self.apply, excess, attempt.is_plain, limits)
+        if self.opening is not None:
+            stride = vec.select(work.num_measured == 0, self.opening, stride)
+        return stride.finished(self.apply, self.schedule.excess, attempt.is_plain, limits)
+
+    def _multiple(
+        self, work: Workspace, proposal: Proposal, stride: Stride, trial: Trial, is_kept: Array
+    ) -> Array:
+        if self.schedule is None:
+            return work.multiple
+        pays = is_kept & self.schedule.pays(proposal.worth, trial.old_residual, stride)
+        return revised(work.multiple, stride, proposal.attempt.recombines, pays, work.is_first)
 
     def _propose(self, layout: Layout, old: Point, work: Workspace) -> Proposal:
         window, _, positive, plan, pace = work.memory
@@ -215,14 +208,8 @@ class Anderson(WholeSteps):
         move, lapse = flow.combination(window, weights), work.clock.lapse(weights)
         attempt = Attempt(plan, recombines, jnp.zeros_like(recombines))
         if self.start is None:
-            return Proposal(
-                layout.round(vec.add(old.x, move)),
-                attempt,
-                horizon,
-                lapse,
-                None,
-                vec.largest(move) / size,
-            )
+            z, worth = layout.round(vec.add(old.x, move)), vec.largest(move) / size
+            return Proposal(z, attempt, horizon, lapse, None, worth)
 
         share = feasible_share(layout, old.x, move, positive & ~work.multiplicative.leaves)
         tests = recombines & (share < _MOST_OF_IT) & ~work.multiplicative.is_known
@@ -236,9 +223,8 @@ class Anderson(WholeSteps):
             (attempt.lifts, vec.add(old.x, lift)),
         ]
         z = vec.first_of(inputs, otherwise=old.x)
-        return Proposal(
-            layout.round(z), attempt, horizon, lapse * jnp.fmin(made / meant, 1), lift, made / size
-        )
+        lapse *= jnp.fmin(made / meant, 1)
+        return Proposal(layout.round(z), attempt, horizon, lapse, lift, made / size)
 
     def _decide(
         self,
@@ -254,50 +240,23 @@ class Anderson(WholeSteps):
         noise = objective.noise(old.value) if self.has_loss else None
         revives = attempt.lifts if proposal.lift is None else still_grow(proposal.lift, new)
         decision = decided(attempt, trial, pace, work.memory.window.size, noise, revives)
-        if self.strides is not None:
-            decision = _after_stride(
-                self.strides.schedule, objective, work, proposal, stride, trial, decision
+        is_single = stride.calls == 1
+        if self.schedule is not None:
+            proves = decision.accepts & stride.is_settled(objective.layout, work.memory.positive)
+            # The first trial looks as many steps ahead, however many calls a step is.
+            horizon = decision.pace.horizon * jnp.where(work.is_first, trial.calls, 1)
+            decision = decision._replace(
+                can_prove=jnp.where(is_single, decision.can_prove, proves),
+                pace=decision.pace._replace(horizon=horizon),
+                pairs_kept=self.schedule.pairs_kept(decision.pairs_kept, work.multiple, stride),
             )
         if self.start is None:
             return decision, work.bracket
         lowers_loss = (trial.rise <= 0) & self.has_loss
-        situation = Situation(
-            attempt.is_plain & (stride.calls == 1), work.is_first, lowers_loss, objective.layout.eps
-        )
+        is_plain = attempt.is_plain & is_single
+        situation = Situation(is_plain, work.is_first, lowers_loss, objective.layout.eps)
         revision = damping.revised(pace.share, work.bracket, trial, situation)
         return amended(decision, revision, trial), revision.bracket
-
-
-def _after_stride(
-    schedule: Schedule,
-    objective: Objective,
-    work: Workspace,
-    proposal: Proposal,
-    stride: Stride,
-    trial: Trial,
-    decision: Decision,
-) -> Decision:
-    multiple, is_stride = work.memory.pace.stride, stride.calls > 1
-    worth = jnp.where(decision.accepts, proposal.worth, 0)
-    pace = decision.pace._replace(
-        stride=schedule.revised(
-            multiple, stride, trial, worth, proposal.attempt.recombines, work.is_first
-        ),
-        # The first trial looks ten steps ahead, however many calls a step is.
-        horizon=decision.pace.horizon * jnp.where(work.is_first, trial.calls, 1),
-    )
-    proves = decision.accepts & is_settled(objective.layout, stride, work.memory.positive)
-    return decision._replace(
-        pace=pace,
-        can_prove=jnp.where(is_stride, proves, decision.can_prove),
-        pairs_kept=schedule.pairs_kept(decision.pairs_kept, multiple, stride),
-    )
-
-
-def is_settled(layout: Layout, stride: Stride, positive: Array) -> Array:
-    """Whether the stride has proved to be at rest, with no tiny entry that wants a lift."""
-    lift = lift_for(layout, stride.point, stride.point.error, positive)
-    return stride.has_proof & (vec.largest(lift) == 0)
 
 
 def _residual_size(point: Point, pace: Pace) -> Array:

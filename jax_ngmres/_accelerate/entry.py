@@ -101,12 +101,13 @@ def accelerate(
     if callback is not None:
         check.function("callback", callback, "callback(progress)")
     functions = _Functions(step, loss, has_loss)
-    request = Request(stride and int(stride), window and int(window))
 
     def solve(iteration: Iteration, start: PyTree, report: Any, server: Any) -> Result:
         packed = resume.is_packed(start, state)
         with watching(progress, report, server) as (monitor, call):
             options = Options.checked(loss_tol, max_steps, max_evals, history, monitor, derivatives)
+            lanes = max(num_lanes((start, iteration.advance.captured)), 1)
+            request = Request(stride and int(stride), window and int(window), lanes)
             iteration = iteration._replace(request=request, loss_is_of_input=has_loss)
             return call(find_fixed_point, iteration, start, tol, options, packed, state)
 
@@ -133,7 +134,7 @@ def _traced(
         lambda traced: traced.program.output,
     )
     value = None if loss is None or state is None else trace_value(loss, start, args, packed)
-    return Iteration(advance, value, lanes=max(num_lanes((start, advance.captured)), 1)), start
+    return Iteration(advance, value), start
 
 
 def _advance(params: PyTree, functions: _Functions, args: tuple[Any, ...]) -> tuple[PyTree, Any]:

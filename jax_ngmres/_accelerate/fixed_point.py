@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_ngmres._accelerate import traced_step
-from jax_ngmres._accelerate.anderson import LOOP, Anderson, AndersonMemory, Strides
+from jax_ngmres._accelerate.anderson import LOOP, Anderson, AndersonMemory
 from jax_ngmres._accelerate.clock import Clock
 from jax_ngmres._accelerate.damping import relaxed
 from jax_ngmres._accelerate.infinities import finite_part, infinities_of, with_infinities
 from jax_ngmres._accelerate.opening import solve_afresh
 from jax_ngmres._accelerate.pace import Pace
 from jax_ngmres._accelerate.result import FixedPointResult
-from jax_ngmres._accelerate.schedule import Request, Schedule
+from jax_ngmres._accelerate.schedule import Request, Schedule, default_window
 from jax_ngmres._accelerate.stopping import SmallResidual
 from jax_ngmres._accelerate.traced_step import Inputs
 from jax_ngmres._problem.objective import Objective
@@ -39,22 +39,12 @@ from jax_ngmres._trees.leaves import PyTree
 from jax_ngmres._trees.vector import Vector
 from jax_ngmres.methods._stepper import Stepper
 
-_LONGEST_WINDOW, _SHORTEST_WINDOW = 100, 10
-_WINDOW_NUMBERS = 2**21  # in each of its two buffers, unless it is the shortest
-_SPARE_PAIRS = 5  # beyond one for each unknown, since some add nothing new
-
 
 class Iteration(NamedTuple):
     advance: Closed  # from `trace_step`
     value: Closed | None  # the loss alone, if there is one; needed only to resume
     request: Request = Request()
     loss_is_of_input: bool = False
-    lanes: int = 1  # under `vmap`
-
-
-def default_window(size: int) -> int:
-    affordable = max(_WINDOW_NUMBERS // size, _SHORTEST_WINDOW)
-    return min(size + _SPARE_PAIRS, affordable, _LONGEST_WINDOW)
 
 
 def find_fixed_point(
@@ -86,15 +76,9 @@ def find_fixed_point(
     window = request.window or window
     size = vec.largest(x) if stored is None else stored.records.scales.size
     rule = SmallResidual(tol, has_loss and not lags)
-    schedule = Schedule.of(
-        request,
-        (window, vec.size(x)),
-        program.jaxpr,
-        iteration.lanes,
-        (options.max_steps, options.max_evals),
-    )
     excess = functools.partial(rule.excess, start_size=size, eps=layout.eps)
-    method = Anderson(apply, window, has_loss, size, x, schedule and Strides(schedule, excess))
+    schedule = Schedule.of(request, vec.size(x), program.jaxpr, options, excess)
+    method = Anderson(apply, window, has_loss, size, x, schedule)
     first_output = apply(x, carried)
     first_output = first_output._replace(x=vec.select(first_output.finite, first_output.x, x))
     budgets = options._replace(max_evals=options.max_evals - 1) if lags else options
@@ -104,19 +88,19 @@ def find_fixed_point(
         state = _resumed(iteration, objective, method, x, first_output, stored)
         run = solve_by_steps(objective, method, rule, state, budgets, loop=LOOP)
     # Code that XLA cannot see into evaluates its loss whether or not that is used.
-    is_opaque = math.isinf(duration(program.jaxpr))
-    measured = run.num_evals if is_opaque else 1 + run.state.memory.num_measured
+    work, is_opaque = run.state.memory, math.isinf(duration(program.jaxpr))
+    measured = run.num_evals if is_opaque else 1 + work.num_measured
+    stride = schedule and schedule.of_derivative(work.multiple, work.memory.pace.share)
     run = run._replace(state=_stored(run.state))
 
     answer, num_evals = _best(run, has_loss), run.num_evals
     if lags:  # its loss is known only if it has been an input, as in the last step of a success
-        wanted = ~run.met_tolerance & state.point.finite & (num_evals < options.max_evals)
+        wanted = ~run.met_tolerance & first_output.finite & (num_evals < options.max_evals)
         value = once_if(wanted, lambda _: apply(answer.x, answer.aux).value, answer.value)
         answer, num_evals = answer._replace(value=value), num_evals + wanted
     inputs = Inputs(answer.aux, infinities, captured)
     solved = Solved.of(run, tol, options)._replace(answer=answer)
     origin = finite_part(layout.pack(params), infinities)
-    stride = schedule and schedule.of_derivative(run.state.memory.pace)
     condition = Condition(evaluate, inputs, Matrix.GENERAL, start=origin, stride=stride)
     answer = with_implicit_derivatives(condition, solved)
     return FixedPointResult(
@@ -161,7 +145,9 @@ def _resumed(
     state = resume.resumed(objective, method, fresh, stored._replace(memory=memory), unchanged)
     speed = jnp.where(unchanged, stored.records.greatest_error, jnp.inf)
     clock = Clock.after_drift(memory.window, memory.momentum, speed)
-    return state._replace(memory=state.memory._replace(clock=clock))
+    return state._replace(
+        memory=state.memory._replace(clock=clock, multiple=stored.records.settled)
+    )
 
 
 def _stored(state: State) -> State:
@@ -171,7 +157,8 @@ def _stored(state: State) -> State:
     greatest = jnp.where(
         speed > 0, jnp.minimum(records.greatest_error, speed), records.greatest_error
     )
-    return state._replace(memory=memory, records=records._replace(greatest_error=greatest))
+    records = records._replace(greatest_error=greatest, settled=state.memory.multiple)
+    return state._replace(memory=memory, records=records)
 
 
 def _best(run: Run, has_loss: bool) -> Point:

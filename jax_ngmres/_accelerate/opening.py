@@ -8,7 +8,7 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from jax_ngmres._accelerate.anderson import LOOP, Anderson, is_settled
+from jax_ngmres._accelerate.anderson import LOOP, Anderson
 from jax_ngmres._accelerate.plain import Plain
 from jax_ngmres._accelerate.positive import signs_of
 from jax_ngmres._accelerate.stopping import SmallResidual
@@ -31,24 +31,25 @@ def solve_afresh(
         state = start(objective, method, point)
         return solve_by_steps(objective, method, rule, state, options, loop=LOOP)
 
-    if method.strides is None or options.monitor is not None:  # it would report the stride twice
+    if method.schedule is None or options.monitor is not None:  # it would report the stride twice
         return recombining(method)
-    (schedule, excess, _), layout, yes = method.strides, objective.layout, jnp.bool_(True)
+    schedule, layout, yes = method.schedule, objective.layout, jnp.bool_(True)
     budget = jnp.where(point.finite & (options.max_steps > 0), options.max_evals - 1, 0)
-    limits = schedule.limits(jnp.zeros_like(point.error), yes, yes, budget)
-    stride = Stride.begun(point, point.x, limits).finished(method.apply, excess, yes, limits)
+    limits = schedule.limits(jnp.int32(0), yes, budget)
+    stride = Stride.begun(point, point.x, limits)
+    stride = stride.finished(method.apply, schedule.excess, yes, limits)
 
     plain = Plain(lambda _: stride, method.start_size)
     state = start(objective, plain, point)
     run = solve_by_steps(
         objective, plain, rule, state, options, loop=lambda _, turn, run: turn(run)
     )
-    is_over = run.met_tolerance & is_settled(layout, stride, signs_of(layout, point.x))
+    is_over = run.met_tolerance & stride.is_settled(layout, signs_of(layout, point.x))
     is_over &= stride.point.value <= point.value  # or the result has a remark to make
 
     def ended() -> Run:
         memory = method._init(objective, run.state.point)._replace(num_measured=stride.legs)
         return run._replace(state=run.state._replace(best=run.state.point, memory=memory))
 
-    opened = dataclasses.replace(method, strides=method.strides._replace(opening=stride))
+    opened = dataclasses.replace(method, opening=stride)
     return cond(most_of_any_lane(~is_over), lambda: recombining(opened), ended)

@@ -1,6 +1,6 @@
 """Whether to keep a trial, and how far ahead the next may look. All of it is scalars."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -22,17 +22,16 @@ class Pace(NamedTuple):
     farthest: Array  # that the iterates have been from the first, to within a hundredth
     rise: Array  # the most by which a plain step has raised the loss
     share: Array  # the relaxation factor: see `damping`
-    stride: Any = None  # see `schedule`. The default is for pickles of formats 2 to 4
 
     @classmethod
     def at(cls, point: Point) -> "Pace":
         one, norm = jnp.ones_like(point.error), vec.norm(point.residual)
-        return cls(_FIRST_HORIZON * one, norm, 0 * one, jnp.zeros_like(point.value), one, 0 * one)
+        return cls(_FIRST_HORIZON * one, norm, 0 * one, jnp.zeros_like(point.value), one)
 
     def relaxed_by(self, share: Array, trial: Trial) -> "Pace":
         """A new share makes another map, of which only the loss's rise is known."""
         one, norm = jnp.ones_like(share), share / self.share * trial.old_residual
-        return Pace(_FIRST_HORIZON * one, norm, 0 * one, self.rise, share, self.stride)
+        return Pace(_FIRST_HORIZON * one, norm, 0 * one, self.rise, share)
 
     def approves(self, trial: Trial, noise: Array | None) -> Array:
         """`noise` is the loss's, or None if there is no loss."""

@@ -4,8 +4,8 @@ A recombination has a *price*: the plain steps that would take as long. A stride
 that. It grows while recombining gains less than its price, so that the solve becomes the plain
 loop. A step that explodes alone gets no strides, and keeps the whole window.
 
-`Pace.stride` holds the multiple. At 0 the next stride begins with short legs, since the step has
-yet to prove calm. A negative value counts the steps that are to be taken without a stride.
+At a multiple of 0 the next stride begins with short legs, since the step has yet to prove calm. A
+negative one counts the steps that are to be taken without a stride.
 """
 
 from typing import NamedTuple
@@ -14,10 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-from jax_ngmres._accelerate.pace import Pace
-from jax_ngmres._accelerate.stride import Limits, Stride
-from jax_ngmres._accelerate.trial import Trial
+from jax_ngmres._accelerate.stride import Excess, Limits, Stride
 from jax_ngmres._runtime.cost import duration
+from jax_ngmres._solve.driver import Options
 from jax_ngmres._trees import vector as vec
 
 # In prices. With 1 or 2 for the shortest the mean time is the same, and the worst is longer.
@@ -33,6 +32,14 @@ _FIRST_WAIT, _WAIT = 12, 100
 _LEAST_DURATION = 10.0  # of a call: that of the loop around it
 _FEW_STEPS = 100  # a lower `max_steps` is meant as a count of calls, and not as a safety limit
 _USUAL_STEPS = 1000  # that `max_evals` must still pay for
+_LONGEST_WINDOW, _SHORTEST_WINDOW = 100, 10
+_WINDOW_NUMBERS = 2**21  # in each of its two buffers, unless it is the shortest
+_SPARE_PAIRS = 5  # beyond one for each unknown, since some add nothing new
+
+
+def default_window(size: int) -> int:
+    affordable = max(_WINDOW_NUMBERS // size, _SHORTEST_WINDOW)
+    return min(size + _SPARE_PAIRS, affordable, _LONGEST_WINDOW)
 
 
 def overhead(unknowns: int, pairs: int) -> float:
@@ -41,75 +48,67 @@ def overhead(unknowns: int, pairs: int) -> float:
 
 
 class Request(NamedTuple):
-    """What the user has fixed."""
+    """What the user has fixed, and the lanes of the `vmap` that the call is under."""
 
     stride: int | None = None
     window: int | None = None
+    lanes: int = 1
 
 
 class Schedule(NamedTuple):
     price: float
     most: Array  # calls in a stride
     request: Request
+    excess: Excess
 
     @classmethod
     def of(
-        cls,
-        request: Request,
-        shape: tuple[int, int],
-        step: core.Jaxpr,
-        lanes: int,
-        budgets: tuple[Array, Array],
+        cls, request: Request, size: int, step: core.Jaxpr, options: Options, excess: Excess
     ) -> "Schedule | None":
-        """For a window of that `shape`. None if the step costs more than recombining does."""
-        (pairs, unknowns), (max_steps, max_evals) = shape, budgets
-        price = overhead(unknowns, _PAIRS // 2) / max(duration(step, lanes), _LEAST_DURATION)
+        """None for a step that costs more than recombining does, with the window half full."""
+        one_call = max(duration(step, request.lanes), _LEAST_DURATION)
+        price = overhead(size, _PAIRS // 2) / one_call
         if request.stride is not None:
-            return None if request.stride == 1 else cls(price, jnp.int32(request.stride), request)
-        if duration(step) > overhead(unknowns, pairs // 2):
+            most = jnp.int32(request.stride)
+            return None if request.stride == 1 else cls(price, most, request, excess)
+        if duration(step) > overhead(size, (request.window or default_window(size)) // 2):
             return None
-        most = jnp.where(max_steps < _FEW_STEPS, 1, jnp.maximum(max_evals // _USUAL_STEPS, 1))
-        return cls(price, most, request)
+        most = jnp.maximum(options.max_evals // _USUAL_STEPS, 1)
+        return cls(price, jnp.where(options.max_steps < _FEW_STEPS, 1, most), request, excess)
 
-    def limits(self, multiple: Array, is_first: Array, is_wanted: Array, budget: Array) -> Limits:
+    def limits(self, multiple: Array, is_first: Array, budget: Array) -> Limits:
         usual = 1 + jnp.ceil(self.price * jnp.maximum(multiple, _SHORTEST)).astype(jnp.int32)
         usual = usual if self.request.stride is None else self.most
         spare = (self.price * jnp.where(is_first, _FIRST_SPARE, _SPARE)).astype(jnp.int32)
-        most = jnp.minimum(jnp.where(is_wanted & (multiple >= 0), self.most, 1), budget)
+        most = jnp.minimum(jnp.where(multiple >= 0, self.most, 1), budget)
         return Limits(usual, spare, most, is_calm=multiple > 0)
 
-    def revised(
-        self,
-        multiple: Array,
-        stride: Stride,
-        trial: Trial,
-        worth: Array,
-        recombined: Array,
-        is_first: Array,
-    ) -> Array:
-        """`worth` is the length in plain steps of a recombination that was kept, or else 0.
+    def pays(self, worth: Array, old_norm: Array, stride: Stride) -> Array:
+        """Whether a recombination that was `worth` plain steps long has gained its price.
 
-        That is the least that it gained. It gained more if plain steps, at the rate that they then
-        showed, would have needed longer for the fall of the residual.
+        Its length is the least that it gained. It gained more if plain steps, at the rate that they
+        then showed, would have needed longer for the fall of the residual.
         """
-        fall = jnp.log(trial.old_residual / stride.first_norm)
-        pays = (worth >= self.price) | ((worth > 0) & (fall > self.price * abs(stride.rate)))
-        factor = jnp.where(recombined, jnp.where(pays, 1 / _GROWTH, _GROWTH), 1)
-        wait = jnp.where(is_first & (stride.calls <= 2), _FIRST_WAIT, _WAIT)
-        cases = [
-            (multiple < 0, multiple + 1),
-            (stride.explodes, -wait.astype(multiple.dtype)),
-            (stride.calls == 1, multiple),
-        ]
-        return vec.first_of(cases, otherwise=jnp.clip(multiple * factor, _SHORTEST, _LONGEST))
-
-    def of_derivative(self, pace: Pace) -> Array:
-        """The stride of its linear solve. An odd one keeps a mode that changes sign well apart."""
-        usual = min(int(self.price * _OF_LINEAR_SOLVE) | 1, _LONGEST_LINEAR)
-        return jnp.where((pace.stride >= 0) & (pace.share == 1), jnp.minimum(usual, self.most), 1)
+        fall = jnp.log(old_norm / stride.first_norm)
+        return (worth >= self.price) | (fall > self.price * abs(stride.rate))
 
     def pairs_kept(self, pairs: Array, multiple: Array, stride: Stride) -> Array:
         if self.request.window is not None:
             return pairs
         is_striding = (multiple > 0) & (stride.calls > 1) & ~stride.explodes
         return jnp.where(is_striding & (pairs >= _PAIRS - 1), 0, pairs)
+
+    def of_derivative(self, multiple: Array, share: Array) -> Array:
+        """The stride of its linear solve. An odd one keeps a mode that changes sign well apart."""
+        usual = min(int(self.price * _OF_LINEAR_SOLVE) | 1, _LONGEST_LINEAR)
+        return jnp.where((multiple >= 0) & (share == 1), jnp.minimum(usual, self.most), 1)
+
+
+def revised(
+    multiple: Array, stride: Stride, recombined: Array, pays: Array, is_first: Array
+) -> Array:
+    wait = jnp.where(is_first & (stride.calls <= 2), jnp.int32(_FIRST_WAIT), _WAIT)
+    wanted = jnp.where(pays, multiple // _GROWTH, multiple * _GROWTH)
+    wanted = jnp.clip(jnp.where(recombined, wanted, multiple), _SHORTEST, _LONGEST)
+    cases = [(multiple < 0, multiple + 1), (stride.explodes, -wait), (stride.calls == 1, multiple)]
+    return vec.first_of(cases, otherwise=wanted)

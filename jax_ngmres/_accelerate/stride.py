@@ -11,9 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._accelerate.damping import WIPED_OUT
+from jax_ngmres._accelerate.positive import lift_for
 from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime.loops import while_loop
 from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.vector import Vector
 
 # Of a vector and its carried leaves; and for a stride, of the number of calls to make first.
@@ -71,6 +73,11 @@ class Stride(NamedTuple):
             lambda now: now._after_leg(apply, excess, is_plain, limits),
             self,
         )
+
+    def is_settled(self, layout: Layout, positive: Array) -> Array:
+        """Whether it has proved to be at rest, with no tiny entry that wants a lift."""
+        lift = lift_for(layout, self.point, self.point.error, positive)
+        return self.has_proof & (vec.largest(lift) == 0)
 
     def _after_leg(self, apply: Apply, excess: Excess, is_plain: Array, limits: Limits) -> "Stride":
         """The first call is always kept. Later legs are dropped if they explode."""

@@ -25,7 +25,9 @@ class Records(NamedTuple):
     attempts: Array
     level_for: Array  # attempts since the value set a record
     idle_for: Array  # attempts since either did
-    settled: Array  # the default rule's own: its negligible steps, or the `Test` that it met
+    # The solver's own count: the negligible steps of `minimize`, the `Test` that a fit has met, or
+    # in a stored state of `accelerate` the multiple of its stride.
+    settled: Array
 
     @classmethod
     def at(cls, point: Point) -> "Records":

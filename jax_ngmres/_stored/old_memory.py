@@ -14,9 +14,8 @@ def with_pace_and_products(memory: Any, first_pace: Any) -> Any:
     """A pickle of format 1 has no pace at all, and `upgrade_state` gives it a blank one."""
     pace = memory.pace or first_pace
     farthest = jnp.where(pace.farthest == 0, vec.norm(memory.momentum), pace.farthest)
-    stride = first_pace.stride if pace.stride is None else pace.stride
     window = with_flow_products(memory.window)
-    return memory._replace(window=window, pace=pace._replace(farthest=farthest, stride=stride))
+    return memory._replace(window=window, pace=pace._replace(farthest=farthest))
 
 
 def with_flow_products(window: Any) -> Window:

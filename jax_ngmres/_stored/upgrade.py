@@ -17,7 +17,6 @@ from jax_ngmres.methods._fused_memory import FusedMemory
 _ADDED = {
     ("AndersonMemory", "pace"),  # format 2
     ("NgmresState", "count"),  # format 2
-    ("Pace", "stride"),  # format 5
 }
 _ABSENT = object()
 
