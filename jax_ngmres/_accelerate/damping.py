@@ -20,6 +20,7 @@ _MOST_RESPONSE = 16  # of a step that is left whole, since recombination alone c
 _LEAST_RESPONSE = 0.25  # of a damped one, which is kept within that factor of 1
 _MOST_CHANGE = 100  # of the factor at one time, since far out a step may be far from linear
 _LEAST_FACTOR = 1e-30
+LEAP = 100  # times the point that it starts from
 WIPED_OUT = 1e-3  # of the residual before
 _NARROW = 1.01  # a bracket, across which the step jumps
 
@@ -66,7 +67,7 @@ def revised(factor: Array, bracket: Bracket, trial: Trial, known: Situation) -> 
     too_long = overshoots & (trial.response_along > limit)
     # A leap to where the residual is lost beside the new x may have found the fixed point, or a
     # plateau. Only a shorter step that leaves the residual as it was shows the first.
-    leaps = trial.largest.old_residual > _MOST_CHANGE * trial.largest.old_input
+    leaps = trial.largest.old_residual > LEAP * trial.largest.old_input
     leaps &= overshoots & wipes_out & (bracket.too_short == 0)
     # Left too short, the step would seem to have converged anywhere.
     too_short = is_damped & trial.is_finite & (trial.response < _LEAST_RESPONSE)

@@ -29,6 +29,7 @@ _OF_LINEAR_SOLVE, _LONGEST_LINEAR = 0.3, 7
 _PAIRS = 26  # between strides, which leave few modes. A longer window gains no time
 # Steps without a stride after an explosion. One at the very start may be a transient.
 _FIRST_WAIT, _WAIT = 12, 100
+_LEAST_FALL = 0.05  # of the residual's logarithm, in a stride that advances
 _LEAST_DURATION = 10.0  # of a call: that of the loop around it
 _FEW_STEPS = 100  # a lower `max_steps` is meant as a count of calls, and not as a safety limit
 _USUAL_STEPS = 1000  # that `max_evals` must still pay for
@@ -108,7 +109,9 @@ def revised(
     multiple: Array, stride: Stride, recombined: Array, pays: Array, is_first: Array
 ) -> Array:
     wait = jnp.where(is_first & (stride.calls <= 2), jnp.int32(_FIRST_WAIT), _WAIT)
-    wanted = jnp.where(pays, multiple // _GROWTH, multiple * _GROWTH)
+    # Plain steps that get nowhere are no better, and long strides of them would defeat `max_steps`.
+    advances = stride.rate * stride.calls > _LEAST_FALL
+    wanted = jnp.where(pays | ~advances, multiple // _GROWTH, multiple * _GROWTH)
     wanted = jnp.clip(jnp.where(recombined, wanted, multiple), _SHORTEST, _LONGEST)
     cases = [(multiple < 0, multiple + 1), (stride.explodes, -wait), (stride.calls == 1, multiple)]
     return vec.first_of(cases, otherwise=wanted)

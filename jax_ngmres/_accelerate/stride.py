@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_ngmres._accelerate.damping import WIPED_OUT
+from jax_ngmres._accelerate.damping import LEAP, WIPED_OUT
 from jax_ngmres._accelerate.positive import lift_for
 from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime.loops import while_loop
@@ -91,12 +91,14 @@ class Stride(NamedTuple):
 
         follows = ~is_first | is_plain  # the new residual from the last, by plain steps
         grows = follows & _grows(ss, rr, sy, yy, new.error / last.error)
-        is_bad = ~jnp.isfinite(yy + new.value) | (grows & (self.next_leg == 1))
+        # After a leap a small residual may be that of a plateau. Only `damping` can tell.
+        began, ended = vec.largests(vec.subtract(last.x, last.residual), new.x)
+        leaps = (ended > LEAP * began) & (new.error * self.next_leg < WIPED_OUT * ended)
+        is_bad = ~jnp.isfinite(yy + new.value) | (grows & (self.next_leg == 1)) | leaps
         gap = jnp.log(excess(new))
         is_at_rest = ~is_bad & (gap <= 0)
         has_proof = is_at_rest & ~is_first & (self.next_leg == 1)
-        # After a plain call that ends at rest, or leaps, the method's own tests take over.
-        is_for_method = is_first & is_plain & (is_at_rest | (rr < WIPED_OUT**2 * ss))
+        is_proved = has_proof | (is_at_rest & is_first & is_plain)  # then `old` is the one before
 
         needed = jnp.where(follows & (rate > 0), gap / rate, jnp.inf)
         needed = jnp.where(is_at_rest | grows, 1, jnp.ceil(jnp.clip(needed, 1, 2**30)))
@@ -106,7 +108,7 @@ class Stride(NamedTuple):
             before=last,
             calls=calls,
             legs=self.legs + 1,
-            next_leg=jnp.where(is_bad | has_proof | is_for_method, 0, next_leg),
+            next_leg=jnp.where(is_bad | is_proved, 0, next_leg),
             first_norm=jnp.where(is_first, unit * jnp.sqrt(rr), self.first_norm),
             rate=rate,
             has_proof=has_proof,

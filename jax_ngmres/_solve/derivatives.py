@@ -143,6 +143,7 @@ def _solution_jvp(
     if start is None:
         dx = solve(system, target)
     else:
+        system = system._replace(residual=solved.answer.residual)
         holds, u = conserved.preimage(system, x, solved.answer.residual, start, is_sound)
 
         def shift() -> Vector:

@@ -29,6 +29,9 @@ from jax_ngmres._trees.vector import Vector
 _KNOWN_ANSWERS = 3  # at most, since one may nearly miss a null direction
 _LOOSEST_CHECKED, _LOOSEST_APPROXIMATE = 1e-5, 1e-3  # residuals, relative to the target
 _NULL_ULPS = 16
+# Relative residuals beyond these come from a loose `tol`, and give the derivative at that point.
+_MOST_BLUR, _MOST_FORWARD_BLUR = 1e-6, 1e-10
+_BLUR_MARGIN = 10  # times the blur, an eigenvalue is clear of zero
 _SLACK = 4  # between a residual as a solver reckons it and as it is measured
 
 
@@ -48,6 +51,8 @@ class System(NamedTuple):
     # If true, it may be singular, and the answer in its range is meant. Targets must lie there too.
     conserves: Array | None = None
     stride: Array | None = None  # if it is J − I for a step that converges alone: see `Goal`
+    # The residual at the point where it was taken. A null direction is that far from null there.
+    residual: Vector | None = None
 
 
 class _Scaled(NamedTuple):
@@ -88,9 +93,12 @@ def solve(system: System, target: Vector, accuracy: Array, budget: Array | None)
         jnp.int32(MOST_PRODUCTS) if budget is None else budget,
         system.stride,
     )
+    blur = jnp.zeros_like(norm)
+    if system.residual is not None:
+        blur = jnp.minimum(vec.largest(vec.multiply(left, system.residual)), _MOST_BLUR)
     # In `shard_map` JAX gives all that the solve closes over the type of its target.
-    goal, finest, left, units, live = varying.along(
-        varying.axes_of(target), (goal, finest, left, units, live)
+    goal, finest, left, units, live, blur = varying.along(
+        varying.axes_of(target), (goal, finest, left, units, live, blur)
     )
     # Conjugate gradients that are cut short may not have lowered the residual at all.
     attempt = _symmetric if is_symmetric and budget is None else _general
@@ -110,6 +118,8 @@ def solve(system: System, target: Vector, accuracy: Array, budget: Array | None)
         if budget is not None:
             return answer(goal)[0]
 
+        null = jnp.maximum(_BLUR_MARGIN * jnp.minimum(blur, _MOST_FORWARD_BLUR), goal.rounding)
+
         def try_a_known_answer(carry: tuple[Array, Vector]) -> tuple[Array, Vector]:
             count, worst = carry
             seed = count * jnp.uint32(vec.size(b) % 2**32)
@@ -118,7 +128,8 @@ def solve(system: System, target: Vector, accuracy: Array, budget: Array | None)
                 image = scaled.times(known)
                 image = vec.scale(vec.inverse_or_zero(vec.largest(image)), image)
                 known = vec.select(system.conserves, image, known)
-            found = attempt(scaled, matrix(vec.multiply(units, known)), exact)[0]
+            image = matrix(vec.multiply(units, known))
+            found = attempt(scaled, image, exact._replace(rounding=null))[0]
             errors = vec.each(lambda x, unit, known: abs(x / unit - known), found, units, known)
             return count + 1, vec.each(jnp.maximum, worst, errors)
 
@@ -137,7 +148,10 @@ def solve(system: System, target: Vector, accuracy: Array, budget: Array | None)
             x, misfit = attempt(scaled, b, goal)
         else:
             x, misfit = _projected_first(system.conserves, scaled, b, goal, finest)
-        return x if budget is not None else vec.scale(jnp.where(misfit <= limit, 1, jnp.nan), x)
+        is_sound = misfit <= limit
+        if system.residual is not None:
+            is_sound &= _residual(scaled, b, x, goal._replace(rounding=_BLUR_MARGIN * blur))[2] <= 1
+        return x if budget is not None else vec.scale(jnp.where(is_sound, 1, jnp.nan), x)
 
     return lax.custom_linear_solve(system.matrix, target, forward, backward, symmetric=is_symmetric)
 

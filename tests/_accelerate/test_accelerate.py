@@ -42,11 +42,13 @@ def test_hasselblads_em_in_at_most_25_calls(x64):
 
 
 @pytest.mark.parametrize("loss", [em_loss, None], ids=["loss", "no loss"])
+@pytest.mark.parametrize("stride", [None, 1])
 @pytest.mark.slow
-def test_default_options_and_resuming(dtype, loss):
-    results = [ng.accelerate(em_step, perturbed(HASSELBLAD_START, i), loss=loss) for i in range(15)]
+def test_default_options_and_resuming(dtype, stride, loss):
+    starts = [perturbed(HASSELBLAD_START, i) for i in range(15)]
+    results = [ng.accelerate(em_step, start, loss=loss, stride=stride) for start in starts]
     # In float32 the last digit takes luck: one run in 50 needs 200 calls, and the median 40.
-    assert np.median([result.num_evals for result in results]) < 100
+    assert np.median([r.num_evals if stride else r.num_steps for r in results]) < 100
     for result in results:
         assert result.success
         assert result.params.dtype == dtype
@@ -87,7 +89,7 @@ def test_nmf_in_a_third_of_the_calls_and_still_non_negative(x64, loss):
 
 def test_a_linear_iteration_without_a_loss(dtype):
     i = np.arange(1, 41)
-    result = ng.accelerate(jacobi_step, jnp.zeros(40), tol=1e-4)
+    result = ng.accelerate(jacobi_step, jnp.zeros(40), tol=1e-4, stride=1)
     assert result.success
     assert result.num_loss_evals == 0
     assert result.num_evals <= plain(jacobi_step, jnp.zeros(40), tol=1e-4)[1] / 3
@@ -189,13 +191,14 @@ def test_a_projection_that_pins_all_but_one_coordinate(dtype):
 
 
 @pytest.mark.slow
-def test_integer_leaves_are_carried_along():
+@pytest.mark.parametrize("stride", [None, 1])
+def test_integer_leaves_are_carried_along(stride):
     def step(p):
         return {"x": jnp.cos(p["x"]), "count": p["count"] + 1}
 
-    result = ng.accelerate(step, {"x": 0.0, "count": jnp.int32(0)})
+    result = ng.accelerate(step, {"x": 0.0, "count": jnp.int32(0)}, stride=stride)
     np.testing.assert_allclose(result.params["x"], 0.7390851, rtol=1e-5)
-    assert result.params["count"] == result.num_steps + 1
+    assert result.params["count"] == (result.num_steps + 1 if stride else result.num_evals - 1)
 
 
 @pytest.mark.parametrize(
@@ -207,6 +210,8 @@ def test_integer_leaves_are_carried_along():
         ({"step": lambda p: {"w": 1j * p["w"]}}, "complex"),
         ({"loss": lambda p: p["w"]}, "`loss`.*scalar"),
         ({"window": 0}, "`window`"),
+        ({"stride": 0}, "`stride`.*at least 1"),
+        ({"stride": 2.5}, "`stride`.*integer"),
         ({"window": 10**6}, "`window`.*at most 1000"),
     ],
 )

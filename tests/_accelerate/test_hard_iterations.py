@@ -1,5 +1,7 @@
 """Iterations on which a safeguard, or the lack of one, is known to go wrong."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +26,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.mark.parametrize("start", [1.0, -1.0])
 def test_a_decay_to_zero_takes_a_few_calls(start, dtype):
-    result = ng.accelerate(lambda x: 0.99 * x, start)
+    result = ng.accelerate(lambda x: 0.99 * x, start, stride=1)
     assert result.success and result.num_evals <= 10 and abs(result.params) < 1e-5
 
 
@@ -32,20 +34,21 @@ def weights_step(weights, densities):
     return weights * jnp.mean(densities / (densities @ weights)[:, None], axis=0)
 
 
-def test_mixture_weights_end_at_the_optimum_and_not_on_a_false_boundary(dtype):
-    calls = []
+@pytest.mark.parametrize("stride", [None, 1])
+def test_mixture_weights_end_at_the_optimum_and_not_on_a_false_boundary(stride, dtype):
+    counts = []
     for seed in range(40):
         rng = np.random.default_rng(seed)
         data = rng.normal(size=300) + rng.choice([-2.0, 0.0, 1.5], 300)
         densities = scipy.stats.norm.pdf(data[:, None], np.linspace(-5, 5, 10))
         start = rng.dirichlet(np.full(10, 0.5))
-        result = ng.accelerate(weights_step, start, args=(densities,))
+        result = ng.accelerate(weights_step, start, args=(densities,), stride=stride)
         weights = np.float64(result.params)
         assert result.success and weights.min() >= 0
         # The problem is convex, and at its optimum no weight would grow.
         assert np.mean(densities / (densities @ weights)[:, None], axis=0).max() < 1 + 1e-3
-        calls.append(result.num_evals)
-    assert np.median(calls) < 100
+        counts.append(result.num_evals if stride else result.num_steps)
+    assert np.median(counts) < 100
 
 
 def test_a_tiny_weight_that_should_grow_is_found(x64):
@@ -85,14 +88,17 @@ def by_newton(discount, cost):
 
 
 @pytest.mark.parametrize("discount", [0.99, 0.999, 0.9999])
-def test_rusts_model_whose_residual_must_grow(discount, dtype):
+@pytest.mark.parametrize("stride", [None, 1])
+def test_rusts_model_whose_residual_must_grow(stride, discount, dtype):
     def solve(cost):
-        result = ng.accelerate(bus_engines, jnp.zeros(175), args=(discount, cost))
+        result = ng.accelerate(bus_engines, jnp.zeros(175), args=(discount, cost), stride=stride)
         return result.params.mean(), result
 
     (_, result), slope = jax.value_and_grad(solve, has_aux=True)(0.0024569)
     expected, slopes = by_newton(discount, 0.0024569)
-    assert status(result) == "CONVERGED" and result.num_evals < 600
+    assert (
+        status(result) == "CONVERGED" and (result.num_evals if stride else result.num_steps) < 600
+    )
     tolerance = 1e-10 if dtype == "float64" else 1e-5
     np.testing.assert_allclose(result.params, expected, rtol=2 * tolerance / (1 - discount))
     if dtype == "float64":
@@ -108,11 +114,12 @@ def test_a_loss_that_is_not_quite_least_at_the_fixed_point_does_no_harm(x64):
     for seed in range(40):
         means = data[np.random.default_rng(seed).choice(150, 4, replace=False)]
         start = {"weights": np.full(4, 0.25), "means": means, "covs": np.stack([np.eye(4)] * 4)}
-        runs = [ng.accelerate(step, start, loss=f, args=(data,)) for f in (None, gaussian_loss)]
-        assert all(run.success for run in runs) and "raises" not in runs[1].message
+        options = itertools.product((1, None), (None, gaussian_loss))
+        runs = [ng.accelerate(step, start, loss=f, args=(data,), stride=p) for p, f in options]
+        assert all(run.success and "raises" not in run.message for run in runs)
         calls.append([run.num_evals for run in runs])
-    without, with_loss = np.median(calls, axis=0)
-    assert with_loss < 1.1 * without < 70
+    without, with_loss, *with_strides = np.median(calls, axis=0)
+    assert with_loss < 1.1 * without < 70 and with_strides[1] < 1.1 * with_strides[0]
 
 
 def test_a_loss_with_the_wrong_sign_costs_little_and_is_reported(dtype):

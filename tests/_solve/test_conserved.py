@@ -83,13 +83,14 @@ def test_a_batch_of_which_one_lane_conserves_and_has_no_second_derivative(x64):
 
 
 @slow
-def test_what_conserves_no_sum_has_a_derivative_only_where_that_is_determined(x64):
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
+def test_what_conserves_no_sum_has_a_derivative_only_where_that_is_determined(mode, x64):
     """Both entries descend to the hyperbola xy = k, and their path says where they meet it."""
 
     def solved(k, first):
         return accelerated(lambda x: x - (x[0] * x[1] - k) * x[::-1] / 20, jnp.array([first, 0.5]))
 
-    assert np.isnan(jax.grad(lambda *a: solved(*a)[0], (0, 1))(3.0, 2.0)).all()
+    assert np.isnan(mode(lambda *a: solved(*a)[0], (0, 1))(3.0, 2.0)).all()
     np.testing.assert_allclose(jax.grad(lambda *a: solved(*a).prod(), (0, 1))(3.0, 2.0), [1, 0])
 
 
@@ -121,9 +122,12 @@ def all_converted(rng):
     ],
     ids=["absorbing", "renormalised", "enzyme"],
 )
-def test_every_conserved_sum_is_kept_where_entries_tend_to_zero(step, draw, dtype):
+@pytest.mark.parametrize("stride", [None, 1])
+def test_every_conserved_sum_is_kept_where_entries_tend_to_zero(stride, step, draw, dtype):
     rng = np.random.default_rng(0)
     starts, data, ends = (np.array(v, dtype) for v in zip(*(draw(rng) for _ in range(30))))  # noqa: B905
-    result = jax.jit(jax.vmap(lambda x, a: ng.accelerate(step, x, args=(a,))))(starts, data)
-    assert result.success.all() and result.params.min() >= 0 and np.median(result.num_evals) < 100
+    solve = jax.vmap(lambda x, a: ng.accelerate(step, x, args=(a,), stride=stride))
+    result = jax.jit(solve)(starts, data)
+    assert result.success.all() and result.params.min() >= 0
+    assert np.median(result.num_evals if stride else result.num_steps) < 100
     np.testing.assert_allclose(result.params, ends, atol=eps(dtype) ** 0.4)

@@ -103,9 +103,10 @@ def test_a_checked_gradient_takes_about_as_many_products_as_gmres(x64):
             lambda v: inverse @ v, v, lambda _, v: weights @ v, lambda _, v: transposed(v)
         )
 
-    z, pull_back = jax.vjp(
-        lambda x: ng.accelerate(lambda z: jnp.tanh(times(z) + x), 0 * x, tol=1e-8).params, x
-    )
+    def solve(x):
+        return ng.accelerate(lambda z: jnp.tanh(times(z) + x), 0 * x, tol=1e-8, stride=1).params
+
+    z, pull_back = jax.vjp(solve, x)
     found, products = pull_back(cotangent)[0], []
     np.testing.assert_allclose(found, gradient_at(np.asarray(z), weights, x, cotangent), atol=1e-6)
     matrix = np.eye(100) - weights.T * (1 - np.asarray(z) ** 2)

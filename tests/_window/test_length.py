@@ -11,7 +11,6 @@ from sklearn.datasets import load_wine
 from sklearn.linear_model import LogisticRegression
 
 import jax_ngmres as ng
-from jax_ngmres._runtime.cost import UNSEEN_WORK, work
 from jax_ngmres._runtime.transforms import num_lanes
 from jax_ngmres._window import ring
 from jax_ngmres._window.length import Workload, affordable_window
@@ -58,14 +57,10 @@ def test_a_longer_window_is_within_32_mib_and_comes_with_a_costlier_loss():
         assert lengths[-1] == 20 or 2 * lengths[-1] * (size + lengths[-1]) * 8 <= 32 << 20
 
 
-def test_work_counts_a_scans_passes_and_what_cannot_be_seen():
-    def of(function):
-        return work(jax.make_jaxpr(function)(jnp.zeros(1000)).jaxpr)
-
-    assert of(jnp.sin) == 2000
-    assert of(lambda x: jax.lax.scan(lambda x, _: (jnp.sin(x), None), x, length=7)) == 14_000
-    assert of(lambda x: jax.lax.while_loop(lambda x: x[0] < 1, jnp.cos, x)) > UNSEEN_WORK
-    assert of(lambda x: jax.pure_callback(np.sin, x, x)) > UNSEEN_WORK
+@pytest.mark.parametrize(("size", "pairs"), [(100, 12), (18, 20)])
+def test_a_cheap_loss_uses_12_of_its_20_pairs_unless_they_would_span_it(size, pairs):
+    result = ng.minimize(rosenbrock, -jnp.ones(size), tol=0, max_steps=40)
+    assert (result.state.memory.secants.num_pairs, len(result.state.memory.whitener)) == (pairs, 20)
 
 
 def test_lanes_are_counted_through_nested_maps():
