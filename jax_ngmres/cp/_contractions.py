@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec as P
 
-from jax_ngmres._trees.vector import matmul, replicated
+from jax_ngmres._trees.vector import matmul, product, replicated
 
 Factors = Sequence[Array]
 
@@ -27,9 +27,9 @@ def split_point(shape: Sequence[int]) -> int:
 
 def contract(a: Array, b: Array, axes: tuple[Sequence[int], Sequence[int]]) -> Array:
     """`tensordot`. On an Explicit mesh the larger operand stays put; the result is replicated."""
-    lists, everywhere = (list(axes[0]), list(axes[1])), replicated(a, b)
+    lists, everywhere = (tuple(axes[0]), tuple(axes[1])), replicated(a, b)
     if everywhere is None:
-        return jnp.tensordot(a, b, lists, precision="highest")
+        return product(a, b, lists)
     operands, large = [a, b], int(b.size > a.size)
     specs: list[list[Any]] = [[None] * a.ndim, [None] * b.ndim]
     specs[large] = list(jax.typeof(operands[large]).sharding.spec)
@@ -44,10 +44,7 @@ def contract(a: Array, b: Array, axes: tuple[Sequence[int], Sequence[int]]) -> A
         for m, entry in enumerate(s)
         if m not in summed
     ]
-    product = jnp.tensordot(
-        a, b, lists, precision="highest", out_sharding=everywhere.update(spec=P(*free))
-    )
-    return jax.reshard(product, everywhere)
+    return jax.reshard(product(a, b, lists, everywhere.update(spec=P(*free))), everywhere)
 
 
 def rebuild(factors: Factors, like: Array | None = None) -> Array:
@@ -55,7 +52,7 @@ def rebuild(factors: Factors, like: Array | None = None) -> Array:
     k = split_point([len(factor) for factor in factors])
     sharding = None if like is None or replicated(like) is None else jax.typeof(like).sharding
     left, right = _outer(factors[:k]), _outer(factors[k:])
-    return jnp.tensordot(left, right, (0, 0), precision="highest", out_sharding=sharding)
+    return product(left, right, ((0,), (0,)), sharding)
 
 
 def gram_product(factors: Factors, but: int | None = None) -> Array:
