@@ -21,9 +21,9 @@ from jax_ngmres._trees import vector as vec
 
 # In prices. With 1 or 2 for the shortest the mean time is the same, and the worst is longer.
 _SHORTEST, _LONGEST, _GROWTH = 3, 50, 3
-# More prices, for a stride that they would bring to rest. After the first, a solve needs five to
-# ten recombinations and their strides, so that one runs on for longer.
-_SPARE, _FIRST_SPARE = 2, 10
+# More prices, for a stride that they would bring to rest. A solve that goes on after the first
+# needs five to ten recombinations with their strides, so that one runs on for longer.
+_SPARE, _FIRST_SPARE = 5, 30
 # A pass of a derivative's linear solve costs far less than a step, and cannot end early.
 _OF_LINEAR_SOLVE, _LONGEST_LINEAR = 0.3, 7
 _PAIRS = 26  # between strides, which leave few modes. A longer window gains no time
