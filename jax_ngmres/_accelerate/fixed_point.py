@@ -77,10 +77,10 @@ def find_fixed_point(
     size = vec.largest(x) if stored is None else stored.records.scales.size
     rule = SmallResidual(tol, has_loss and not lags)
     excess = functools.partial(rule.excess, start_size=size, eps=layout.eps)
-    schedule = Schedule.of(request, vec.size(x), program.jaxpr, options, excess)
-    method = Anderson(apply, window, has_loss, size, x, schedule)
     first_output = apply(x, carried)
     first_output = first_output._replace(x=vec.select(first_output.finite, first_output.x, x))
+    schedule = Schedule.of(request, first_output, program.jaxpr, options, excess)
+    method = Anderson(apply, window, has_loss, size, x, schedule)
     budgets = options._replace(max_evals=options.max_evals - 1) if lags else options
     if stored is None:
         run = solve_afresh(objective, method, rule, first_output, budgets)

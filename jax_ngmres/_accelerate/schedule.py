@@ -15,6 +15,7 @@ from jax import Array
 from jax.extend import core
 
 from jax_ngmres._accelerate.stride import Excess, Limits, Stride
+from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime.cost import duration
 from jax_ngmres._solve.driver import Options
 from jax_ngmres._trees import vector as vec
@@ -29,6 +30,7 @@ _OF_LINEAR_SOLVE, _LONGEST_LINEAR = 0.3, 7
 _PAIRS = 26  # between strides, which leave few modes. A longer window gains no time
 # Steps without a stride after an explosion. One at the very start may be a transient.
 _FIRST_WAIT, _WAIT = 12, 100
+_RUNAWAY = 100  # times the first residual. Recombination would have to undo such growth
 _LEAST_FALL = 0.05  # of the residual's logarithm, in a stride that advances
 _LEAST_DURATION = 10.0  # of a call: that of the loop around it
 _FEW_STEPS = 100  # a lower `max_steps` is meant as a count of calls, and not as a safety limit
@@ -61,28 +63,30 @@ class Schedule(NamedTuple):
     most: Array  # calls in a stride
     request: Request
     excess: Excess
+    first_error: Array
 
     @classmethod
     def of(
-        cls, request: Request, size: int, step: core.Jaxpr, options: Options, excess: Excess
+        cls, request: Request, first: Point, step: core.Jaxpr, options: Options, excess: Excess
     ) -> "Schedule | None":
         """None for a step that costs more than recombining does, with the window half full."""
-        one_call = max(duration(step, request.lanes), _LEAST_DURATION)
+        size, one_call = vec.size(first.x), max(duration(step, request.lanes), _LEAST_DURATION)
         price = overhead(size, _PAIRS // 2) / one_call
         if request.stride is not None:
             most = jnp.int32(request.stride)
-            return None if request.stride == 1 else cls(price, most, request, excess)
+            return None if request.stride == 1 else cls(price, most, request, excess, first.error)
         if duration(step) > overhead(size, (request.window or default_window(size)) // 2):
             return None
         most = jnp.maximum(options.max_evals // _USUAL_STEPS, 1)
-        return cls(price, jnp.where(options.max_steps < _FEW_STEPS, 1, most), request, excess)
+        most = jnp.where(options.max_steps < _FEW_STEPS, 1, most)
+        return cls(price, most, request, excess, first.error)
 
     def limits(self, multiple: Array, is_first: Array, budget: Array) -> Limits:
         usual = 1 + jnp.ceil(self.price * jnp.maximum(multiple, _SHORTEST)).astype(jnp.int32)
         usual = usual if self.request.stride is None else self.most
         spare = (self.price * jnp.where(is_first, _FIRST_SPARE, _SPARE)).astype(jnp.int32)
         most = jnp.minimum(jnp.where(multiple >= 0, self.most, 1), budget)
-        return Limits(usual, spare, most, is_calm=multiple > 0)
+        return Limits(usual, spare, most, is_calm=multiple > 0, ceiling=_RUNAWAY * self.first_error)
 
     def pays(self, worth: Array, old_norm: Array, stride: Stride) -> Array:
         """Whether a recombination that was `worth` plain steps long has gained its price.

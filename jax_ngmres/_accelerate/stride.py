@@ -32,6 +32,7 @@ class Limits(NamedTuple):
     spare: Array  # beyond those, if they would bring the stride to rest
     most: Array
     is_calm: Array  # the step has not exploded in the stride before
+    ceiling: Array  # not in calls: a residual that grows beyond it explodes, however slowly
 
     def next_leg(self, calls: Array, needed: Array) -> Array:
         """Legs double from 1, or are half a stride. Odd ones show a mode that changes sign."""
@@ -51,13 +52,12 @@ class Stride(NamedTuple):
     first_norm: Array  # of the residual after one call
     rate: Array  # by which its logarithm fell with each call of the last leg
     has_proof: Array  # it is at rest, and `point` is the step's output for `before`
-    is_suspect: Array  # the last leg has grown, so the next is one call that tests it
     explodes: Array
 
     @classmethod
     def of_one_call(cls, old: Point, new: Point) -> "Stride":
         one, no, zero = jnp.int32(1), jnp.bool_(False), jnp.zeros_like(old.error)
-        return cls(new, old, one, one, 0 * one, zero, zero, no, no, no)
+        return cls(new, old, one, one, 0 * one, zero, zero, no, no)
 
     @classmethod
     def begun(cls, old: Point, z: Vector, limits: Limits) -> "Stride":
@@ -90,21 +90,24 @@ class Stride(NamedTuple):
         rate = jnp.log(ss / rr) / (2 * self.next_leg).astype(ss.dtype)
 
         follows = ~is_first | is_plain  # the new residual from the last, by plain steps
-        grows = follows & _grows(ss, rr, sy, yy, new.error / last.error)
+        # Over many calls a residual may change in any way as it leaves a saddle, but not turn back.
+        is_telling = follows & ((self.next_leg == 1) | (ss + sy < 0))
+        grows = is_telling & _grows(ss, rr, sy, yy, new.error / last.error)
+        grows |= ~is_first & (new.error > jnp.maximum(last.error, limits.ceiling))
         # After a leap a small residual may be that of a plateau. Only `damping` can tell.
         began, ended = vec.largests(vec.subtract(last.x, last.residual), new.x)
         leaps = (ended > LEAP * began) & (new.error * self.next_leg < WIPED_OUT * ended)
-        is_bad = ~jnp.isfinite(yy + new.value) | (grows & (self.next_leg == 1)) | leaps
+        is_bad = ~jnp.isfinite(yy + new.value) | grows | leaps
         gap = jnp.log(excess(new))
         is_at_rest = ~is_bad & (gap <= 0)
         has_proof = is_at_rest & ~is_first & (self.next_leg == 1)
         is_proved = has_proof | (is_at_rest & is_first & is_plain)  # then `old` is the one before
 
         needed = jnp.where(follows & (rate > 0), gap / rate, jnp.inf)
-        needed = jnp.where(is_at_rest | grows, 1, jnp.ceil(jnp.clip(needed, 1, 2**30)))
+        needed = jnp.where(is_at_rest, 1, jnp.ceil(jnp.clip(needed, 1, 2**30)))
         next_leg = limits.next_leg(calls, needed.astype(jnp.int32))
         return Stride(
-            point=vec.first_of([(is_first | ~is_bad, new), (self.is_suspect, self.before)], last),
+            point=vec.select(is_first | ~is_bad, new, last),
             before=last,
             calls=calls,
             legs=self.legs + 1,
@@ -112,7 +115,6 @@ class Stride(NamedTuple):
             first_norm=jnp.where(is_first, unit * jnp.sqrt(rr), self.first_norm),
             rate=rate,
             has_proof=has_proof,
-            is_suspect=grows,
             explodes=is_bad & follows,
         )
 

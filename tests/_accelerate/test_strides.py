@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import Spy, eps, status
+from scipy.linalg import block_diag
 
 import jax_ngmres as ng
 
@@ -74,6 +75,32 @@ def test_a_step_that_explodes_alone_keeps_its_count(length, x64):
         for stride in (None, 1)
     )
     assert default.success and default.num_evals <= 1.1 * single.num_evals
+
+
+@slow
+@pytest.mark.parametrize("size", [2, 6])
+def test_a_spiral_that_widens_slowly_is_caught(size, x64):
+    """No single call shows it, since a skewed spiral comes nearer on a part of each turn."""
+    rng = np.random.default_rng(size)
+
+    def spiral():
+        turn = 10 ** rng.uniform(-2, 0)
+        along = rng.uniform(np.sqrt(1 - turn**2), 1)
+        return np.array([[along, -turn], [turn, along]])
+
+    def skewed():
+        left, right = np.linalg.qr(rng.normal(size=(2, size, size)))[0]
+        basis = left * 10 ** rng.uniform(0, 1, size) @ right
+        return basis @ block_diag(*(spiral() for _ in range(size // 2))) @ np.linalg.inv(basis)
+
+    @jax.jit
+    def solve(matrix, answer):
+        return ng.accelerate(lambda x: answer + matrix @ (x - answer), jnp.zeros(size), tol=1e-8)
+
+    for answer in rng.normal(size=(100, size)):
+        result = solve(skewed(), answer)
+        assert result.success
+        np.testing.assert_allclose(result.params, answer, atol=1e-4)
 
 
 @slow
