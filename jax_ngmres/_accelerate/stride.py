@@ -90,8 +90,8 @@ class Stride(NamedTuple):
         rate = jnp.log(ss / rr) / (2 * self.next_leg).astype(ss.dtype)
 
         follows = ~is_first | is_plain  # the new residual from the last, by plain steps
-        # Over many calls a residual may change in any way as it leaves a saddle, but not turn back.
-        is_telling = follows & ((self.next_leg == 1) | (ss + sy < 0))
+        # Over many calls a residual may grow and turn as it leaves a saddle, but not be reversed.
+        is_telling = follows & ((self.next_leg == 1) | (sy < -2 * ss))
         grows = is_telling & _grows(ss, rr, sy, yy, new.error / last.error)
         grows |= ~is_first & (new.error > jnp.maximum(last.error, limits.ceiling))
         # After a leap a small residual may be that of a plateau. Only `damping` can tell.
