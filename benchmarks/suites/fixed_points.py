@@ -7,11 +7,11 @@ rest: they are solved at the loss of 2000 plain steps, with no negative entry.
 
 Anderson has the best of six windows from 3 to 100, for each problem. SQUAREM is the best of its
 three safeguards, and on BLP also of pyblp's. For multiplicative updates each peer also gets the
-best of three treatments of negative entries. `accelerate` has its defaults, and must go on to its
-own proof of convergence, which costs it a call more.
+best of three treatments of negative entries. `accelerate` has `stride=1`, which a costly step gets by
+default, and must go on to its own proof of convergence, which costs it a call more.
 
-Warm times are under `jit` and without `loss`, for those calls. The peer is a compiled Anderson with
-no safeguard, at the quickest of those windows and treatments.
+Warm times are under `jit`, and ours is the default call with only `tol`. The peer is a compiled
+Anderson with no safeguard, at the quickest of those windows and treatments, stopped in hindsight.
 """
 
 import contextlib
@@ -95,6 +95,7 @@ class Judge:
             problem.start,
             loss=loss,
             tol=TOL,
+            stride=1,
             max_steps=BUDGET,
             max_evals=BUDGET,
             callback=has_arrived if is_restless else None,
@@ -127,15 +128,18 @@ def timed_anderson(judge: Judge) -> Callable[[], Any] | None:
     return runs[np.argmin(best_times(runs, 0.03, 2))] if runs else None
 
 
-def warm_times(judge: Judge, calls: float) -> list[float]:
+def warm_times(judge: Judge) -> list[float]:
     """Ours and Anderson's, in ms."""
+    if judge.iteration.plain_steps is not None:
+        return [np.nan, np.nan]  # it meets no `tol`
 
     @jax.jit
-    def ours(start: Any, calls: Any) -> Any:
-        options = {"tol": TOL, "max_steps": BUDGET, "max_evals": calls}
-        return ng.accelerate(judge.iteration.step, start, **options).params
+    def ours(start: Any) -> Any:
+        result = ng.accelerate(judge.iteration.step, start, tol=TOL)
+        return result.params, result.success
 
-    runs = [functools.partial(ours, judge.iteration.start, jnp.int32(min(calls, BUDGET)))]
+    assert ours(judge.iteration.start)[1]
+    runs = [functools.partial(ours, judge.iteration.start)]
     runs += filter(None, [timed_anderson(judge)])
     return [*1e3 * best_times(runs, 0.1, 3), np.nan][:2]
 
@@ -145,7 +149,7 @@ def row(name: str, make: Callable[[], Iteration]) -> list[Any]:
         judge = Judge(make())
         theirs, ours = peers_calls(judge, name), judge.ours(None)
         with_loss = judge.ours(judge.iteration.loss) if judge.loss else ""
-        ms, peers_ms = warm_times(judge, ours)
+        ms, peers_ms = warm_times(judge)
     ratios = ours / min(theirs[-1], BUDGET), ours / min(theirs), ms / peers_ms
     return [name, *theirs, ours, with_loss, ms, peers_ms, *ratios]
 

@@ -1,7 +1,7 @@
 """Warm time, and first-call time, to an answer whose loss is checked independently in float64.
 
 Each solver is timed for the fewest iterations that reach the target, found by bisection. The
-"default" contenders are instead called as a user would call them, and stop by their own rules.
+"default" contenders instead have no options, and stop by their own rules. Ours is under `jit`.
 """
 
 import functools
@@ -83,7 +83,7 @@ def with_defaults(work: Workload) -> dict[str, Callable[[], Any]]:
     if work.batched:
         return {"default": functools.partial(jax.jit(jax.vmap(ours)), work.start, work.data)}
     return {
-        "default": functools.partial(ours, work.start, work.data),
+        "default": functools.partial(jax.jit(ours), work.start, work.data),
         "SciPy, default": functools.partial(scipy_lbfgsb(work.loss), work.start, work.data, None),
     }
 
