@@ -7,8 +7,8 @@ rest: they are solved at the loss of 2000 plain steps, with no negative entry.
 
 Anderson has the best of six windows from 3 to 100, for each problem. SQUAREM is the best of its
 three safeguards, and on BLP also of pyblp's. For multiplicative updates each peer also gets the
-best of three treatments of negative entries. `accelerate` has `stride=1`, which a costly step gets by
-default, and must go on to its own proof of convergence, which costs it a call more.
+best of three treatments of negative entries. `accelerate` has `stride=1`, which a costly step gets
+by default, and must go on to its own proof of convergence, which costs it a call more.
 
 Warm times are under `jit`, and ours is the default call with only `tol`. The peer is a compiled
 Anderson with no safeguard, at the quickest of those windows and treatments, stopped in hindsight.

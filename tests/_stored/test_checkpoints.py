@@ -24,7 +24,7 @@ SAMPLES = {
     for folder in FORMATS
     for path in sorted(folder.glob("defaults/*.msgpack"))
 }
-# A later Fused trusts other pairs, and `accelerate` puts plain steps between its long solves.
+# A later Fused trusts other pairs, and `accelerate` takes strides.
 TAKE_OTHER_STEPS = "fused", "fused_aux", "ngmres", "accelerate"
 every_format = pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
 
