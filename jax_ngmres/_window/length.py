@@ -3,11 +3,12 @@
 import math
 from typing import NamedTuple
 
-LENGTHS = 20, 40, 80, 160  # few, so that a small change to a loss rarely changes a stored shape
-SHORT = 12  # of the 20, for a loss that pays for no more. The default stopping rule needs as many
+USUAL = 20
+SHORT = 12  # for a loss that pays for no more. The default stopping rule needs as many
+LENGTHS = SHORT, USUAL, 40, 80, 160  # few, so that a change to a loss rarely changes a stored shape
 _UNSEEN = 1e5  # nanoseconds for a loss that a jaxpr does not show: about a call to Python
 _IN_ROWS, _IN_SQUARES = 0.1, 0.025  # nanoseconds to read a number. The squares stay in the cache
-_MOST_NUMBERS = 2**22  # in a window that is longer than the shortest: 32 MiB in float64
+_MOST_NUMBERS = 2**22  # in a window that is longer than usual: 32 MiB in float64
 _PAIRS_PER_UNKNOWN = 4
 
 
@@ -26,18 +27,25 @@ class Workload(NamedTuple):
         loss = _UNSEEN if math.isinf(self.duration) else self.duration
         return _IN_ROWS * 4 * m * self.size + _IN_SQUARES * 5 * m * m <= loss
 
+    def has_room_for(self, m: int) -> bool:
+        return 2 * m * (self.size + m) * self.lanes <= _MOST_NUMBERS
+
     @property
     def is_cheap(self) -> bool:
         """A window that spans the unknowns is worth its cost, and so is one for an unseen loss."""
-        usual = LENGTHS[0]
-        return self.size > usual and math.isfinite(self.duration) and not self.pays_for(usual)
+        return self.size > USUAL and math.isfinite(self.duration) and not self.pays_for(USUAL)
+
+    @property
+    def can_pad(self) -> bool:
+        """Whether a short window can be stored at the usual length, which makes a copy of it."""
+        return self.has_room_for(2 * USUAL)
 
 
 def affordable_window(load: Workload) -> int:
-    """The longest that the loss pays for, and that fits in the budget."""
+    """To store: the longest that the loss pays for, and that fits in the budget."""
 
     def is_affordable(m: int) -> bool:
-        fits = 2 * m * (load.size + m) * load.lanes <= _MOST_NUMBERS
-        return fits and m <= _PAIRS_PER_UNKNOWN * load.size and load.pays_for(m)
+        return load.has_room_for(m) and m <= _PAIRS_PER_UNKNOWN * load.size and load.pays_for(m)
 
-    return max(filter(is_affordable, LENGTHS), default=LENGTHS[0])
+    least = SHORT if load.is_cheap and not load.can_pad else USUAL
+    return max([least, *filter(is_affordable, LENGTHS)])

@@ -10,7 +10,7 @@ from jax_ngmres._arguments import checks as check
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._search.backtracking import Wolfe
-from jax_ngmres._window.length import LENGTHS, SHORT, Workload, affordable_window
+from jax_ngmres._window.length import LENGTHS, SHORT, USUAL, Workload, affordable_window
 from jax_ngmres._window.secants import Secants
 from jax_ngmres.methods._fused_memory import FusedMemory, WindowLengths
 from jax_ngmres.methods._method import Method
@@ -70,16 +70,17 @@ class Fused(Method):
         wolfe, window = Wolfe(self.c1, self.c2, self.max_search_evals), self.window
         if window is None:
             window = affordable_window(load)
-        is_long = self.window is None and window > LENGTHS[0]
-        used = window if is_long else min(window, load.size + _SPARE_PAIRS)
-        used = SHORT if self.window is None and load.is_cheap else used
-        slots = max(used, num_probes)
+        is_long = self.window is None and window > USUAL
+        used = window if is_long else min(self.window or USUAL, load.size + _SPARE_PAIRS)
 
         # `Fused()` and `Fused(None)` take each other's states, and keep their shapes.
-        is_usual = self.window in (None, LENGTHS[0]) and isinstance(stored, FusedMemory)
+        is_usual = self.window in (None, USUAL) and isinstance(stored, FusedMemory)
         if is_usual and len(stored.whitener) in LENGTHS:
             window = len(stored.whitener)
-        lengths = WindowLengths(used, slots, LENGTHS[0] if is_long else slots, window)
+        if self.window is None and load.is_cheap and (window == SHORT or load.can_pad):
+            used = SHORT
+        slots = max(used, num_probes)
+        lengths = WindowLengths(used, slots, USUAL if is_long else slots, window)
         return FusedStepper(wolfe, self.trust, lengths, is_long)
 
     def _forgotten(

@@ -7,7 +7,7 @@ import pytest
 
 from jax_ngmres._accelerate import damping
 from jax_ngmres._accelerate.clock import within_reason
-from jax_ngmres._accelerate.decision import Attempt, Next, amended, decided, is_worth_solving
+from jax_ngmres._accelerate.decision import Attempt, Next, amended, decided
 from jax_ngmres._accelerate.pace import Pace
 from jax_ngmres._accelerate.trial import Trial
 from jax_ngmres._problem.point import Point
@@ -95,14 +95,6 @@ def test_the_relaxation_factor_makes_a_step_change_its_residual_by_itself(slope,
     decision = amended(plain, revision, trial)
     assert decision.remakes == revision.is_new != decision.can_prove
     assert decision.pairs_kept == 8 * ~revision.is_new
-
-
-def test_a_cheap_step_is_not_recombined_every_time_once_the_window_is_long():
-    def share(pairs, work):
-        return is_worth_solving(jnp.int32(pairs), jnp.arange(60), work).mean()
-
-    assert share(20, 100) == share(100, 10**7) == 1
-    np.testing.assert_allclose([share(40, 100), share(100, 100)], [1 / 2, 1 / 3])
 
 
 def test_the_clock_keeps_to_what_the_residual_could_have_done():

@@ -1,11 +1,13 @@
 """The window that a plain `minimize` chooses."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 import scipy.optimize
+from flax import serialization
 from helpers import rosenbrock
 from sklearn.datasets import load_wine
 from sklearn.linear_model import LogisticRegression
@@ -53,7 +55,7 @@ def test_a_number_is_kept_and_lanes_share_the_budget():
 def test_a_longer_window_is_within_32_mib_and_comes_with_a_costlier_loss():
     for size in (1, 10, 300, 5000, 30_000, 10**6):
         lengths = [affordable_window(Workload(size, 10**power)) for power in range(2, 11)]
-        assert lengths == sorted(lengths) and lengths[0] == 20
+        assert lengths == sorted(lengths) and lengths[0] == (12 if size > 50_000 else 20)
         assert lengths[-1] == 20 or 2 * lengths[-1] * (size + lengths[-1]) * 8 <= 32 << 20
 
 
@@ -61,6 +63,25 @@ def test_a_longer_window_is_within_32_mib_and_comes_with_a_costlier_loss():
 def test_a_cheap_loss_uses_12_of_its_20_pairs_unless_they_would_span_it(size, pairs):
     result = ng.minimize(rosenbrock, -jnp.ones(size), tol=0, max_steps=40)
     assert (result.state.memory.secants.num_pairs, len(result.state.memory.whitener)) == (pairs, 20)
+
+
+@pytest.mark.slow
+def test_a_large_cheap_problem_stores_12_pairs_and_trades_states_with_a_window_of_20():
+    scales = jnp.linspace(1, 100, 60_000)
+
+    def solve(x, **options):
+        return ng.minimize(lambda x: jnp.sum(scales * (x - 1) ** 2), x, tol=0, **options)
+
+    methods = {12: {}, 20: {"method": ng.methods.Fused()}}
+    begun = {m: solve(0 * scales, max_steps=25, **method) for m, method in methods.items()}
+    for (pairs, first), other in zip(begun.items(), (20, 12), strict=True):
+        raw = serialization.to_state_dict(first.state)
+        state = ng.upgrade_state(raw, like=begun[other].state)
+        chex.assert_trees_all_equal(state, first.state)
+        later = solve(first.params, state=state, max_steps=60, **methods[other])
+        for result in (first, later):
+            assert len(result.state.memory.whitener) == pairs
+        assert abs(later.params - 1).max() < 1e-3
 
 
 def test_lanes_are_counted_through_nested_maps():
