@@ -123,9 +123,10 @@ def _solution_jvp(
             accuracy = (solved.tol / vec.largest(response)).astype(accuracy.dtype)
     is_sound = is_met & is_smooth if solved.budget is None else solved.answer.finite
 
-    leaves, tree = jax.tree.flatten((primals[1], point.x, units or sizes, response, primals[2]))
+    of_lane = primals[1], point.x, units or sizes, response, primals[2], solved.answer.residual
+    leaves, tree = jax.tree.flatten(of_lane)
     leaves, in_use = with_stand_ins(is_sound, leaves)
-    captured, x, units, response, start = jax.tree.unflatten(tree, leaves)
+    captured, x, units, response, start, residual = jax.tree.unflatten(tree, leaves)
     given = {i: t for i, t in enumerate(tangents[1]) if not isinstance(t, SymbolicZero)}
     moving = {i: jnp.where(in_use[i], tangent, 0) for i, tangent in given.items()}
     inputs = {i: captured[i] for i in moving}
@@ -143,8 +144,8 @@ def _solution_jvp(
     if start is None:
         dx = solve(system, target)
     else:
-        system = system._replace(residual=solved.answer.residual)
-        holds, u = conserved.preimage(system, x, solved.answer.residual, start, is_sound)
+        system = system._replace(residual=residual)
+        holds, u = conserved.preimage(system, x, residual, start, is_sound)
 
         def shift() -> Vector:
             def times_u(inputs: dict[int, Array]) -> Vector:
