@@ -30,6 +30,7 @@ _LONG_SOLVE = 200  # attempts; a fitted model is at its answer by then, however 
 _LAST_DIGIT = 10.0  # times the noise may be left, by a method that has tried twice
 _UNSEEN = 1e3  # times what a few probes predict may lie in the directions that they miss
 _STEPS_PER_RESOLUTION = 10  # measured on chains of up to 6000 unknowns in float32
+_LEVEL_SHARE = 2 / 3  # of a solve, in which a slope would have shown in the loss
 _STEEPEST = 0.25**2  # on a kink the gradient is at least half of its change
 _LEVEL = 0.1  # of the mean slope on the way; on an endless slope all of it is left
 _STRAYED = 30  # times the least gradient so far, which noise alone may have made ten times less
@@ -87,6 +88,18 @@ def allowed_reduction(measured: Measured, spans: bool, value: Array, attempts: A
     return jnp.maximum(
         measured.noise / _UNSEEN, measured.resolution / hidden.astype(measured.noise.dtype)
     )
+
+
+def _may_be_sliding(measured: Measured, records: Records) -> Array:
+    """Down a direction that the probes miss, too slowly for the loss to show it yet.
+
+    So iterates that still move get a long solve's margin on the noise too, until the loss has been
+    level for most of the solve.
+    """
+    hidden = (1 + records.attempts // _STEPS_PER_RESOLUTION).astype(measured.noise.dtype)
+    negligible = jnp.maximum(measured.noise / _UNSEEN / hidden, measured.resolution)
+    is_early = records.level_for < _LEVEL_SHARE * records.attempts
+    return (measured.reduction > negligible) & (records.settled == 0) & is_early
 
 
 class _Reviews(NamedTuple):
@@ -256,6 +269,7 @@ def _concluded(
     is_lost = (measured.slope_error > _LEVEL) & (in_vain | (measured.reduction <= measured.blur))
     status = first_status(
         (_is_far_out(objective, point, records, has_arrived) & measured.recedes, Status.DIVERGED),
+        (has_arrived & _may_be_sliding(measured, records) & (not probe.spans(layout)), RUNNING),
         (has_arrived, Status.CONVERGED),
         (is_lost & records.grew_by(10), Status.DIVERGED),
         (in_vain, _why_stuck(objective, point, records)),

@@ -96,6 +96,24 @@ def test_every_success_in_a_batch_is_at_the_least_loss(size, dtype):
             assert results.success.mean() >= 0.9, kind
 
 
+@pytest.mark.slow
+@pytest.mark.exact
+def test_a_slope_too_gentle_for_the_loss_to_show_is_seldom_taken_for_a_minimum():
+    """A short window rests in these valleys long before the loss has fallen by its noise."""
+
+    def succeeds(start, *args):
+        options = {"method": Fused(20), "max_steps": 3000}
+        return ng.minimize(fit_with_a_tilt, start, args=args, **options).success
+
+    rng = np.random.default_rng(0)
+    lanes = [draw(rng, 90, "endless") for _ in range(960)]
+    assert jax.lax.map(lambda lane: succeeds(*lane), jax.tree.map(stacked, *lanes)).mean() < 0.015
+
+
+def stacked(*arrays):
+    return np.stack(arrays)
+
+
 def binomial(w, x, successes, trials):
     logits = x @ w
     return jnp.sum(trials * jnp.logaddexp(0, logits) - successes * logits)
