@@ -1,5 +1,6 @@
 """Iterations on which a safeguard, or the lack of one, is known to go wrong."""
 
+import functools
 import itertools
 
 import jax
@@ -111,12 +112,15 @@ def test_a_loss_that_is_not_quite_least_at_the_fixed_point_does_no_harm(x64):
         return {**p, "covs": p["covs"] + 1e-6 * jnp.eye(4)}
 
     data, calls = load_iris().data, []
-    for seed in range(40):
+    solvers = [
+        jax.jit(functools.partial(ng.accelerate, step, loss=f, args=(data,), stride=stride))
+        for stride, f in itertools.product((1, None), (None, gaussian_loss))
+    ]
+    for seed in range(200):  # counts come in whole strides, so the median of a few is coarse
         means = data[np.random.default_rng(seed).choice(150, 4, replace=False)]
         start = {"weights": np.full(4, 0.25), "means": means, "covs": np.stack([np.eye(4)] * 4)}
-        options = itertools.product((1, None), (None, gaussian_loss))
-        runs = [ng.accelerate(step, start, loss=f, args=(data,), stride=p) for p, f in options]
-        assert all(run.success and "raises" not in run.message for run in runs)
+        runs = [solve(start) for solve in solvers]
+        assert all(run.success and "raises" not in run.message for run in runs), seed
         calls.append([run.num_evals for run in runs])
     without, with_loss, *with_strides = np.median(calls, axis=0)
     assert with_loss < 1.1 * without < 70 and with_strides[1] < 1.1 * with_strides[0]
