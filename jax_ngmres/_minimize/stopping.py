@@ -75,6 +75,11 @@ def is_minimum(measured: Measured, allowed: Array) -> Array:
     )
 
 
+def _long_solve_margin(attempts: Array) -> Array:
+    """How many times the reduction that the probes see may hide in flat directions."""
+    return 1 + attempts // _STEPS_PER_RESOLUTION
+
+
 def allowed_reduction(measured: Measured, spans: bool, value: Array, attempts: Array) -> Array:
     """The blur, if the probes span the unknowns. Otherwise theirs is only a lower bound.
 
@@ -84,7 +89,7 @@ def allowed_reduction(measured: Measured, spans: bool, value: Array, attempts: A
     if spans:
         return measured.blur
     has_vanished = abs(value) <= (_UNSEEN * measured.resolution).astype(value.dtype)
-    hidden = jnp.where(has_vanished, 1, 1 + attempts // _STEPS_PER_RESOLUTION)
+    hidden = jnp.where(has_vanished, 1, _long_solve_margin(attempts))
     return jnp.maximum(
         measured.noise / _UNSEEN, measured.resolution / hidden.astype(measured.noise.dtype)
     )
@@ -96,7 +101,7 @@ def _may_be_sliding(measured: Measured, records: Records) -> Array:
     So iterates that still move get a long solve's margin on the noise too, until the loss has been
     level for most of the solve.
     """
-    hidden = (1 + records.attempts // _STEPS_PER_RESOLUTION).astype(measured.noise.dtype)
+    hidden = _long_solve_margin(records.attempts).astype(measured.noise.dtype)
     negligible = jnp.maximum(measured.noise / _UNSEEN / hidden, measured.resolution)
     is_early = records.level_for < _LEVEL_SHARE * records.attempts
     return (measured.reduction > negligible) & (records.settled == 0) & is_early

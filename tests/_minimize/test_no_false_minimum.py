@@ -66,6 +66,10 @@ def draw(rng, size, kind):
     return [np.float32(array) for array in arrays]
 
 
+def stacked(lanes, dtype):
+    return [np.array(part, dtype) for part in zip(*lanes, strict=True)]
+
+
 @pytest.mark.slow
 @pytest.mark.exact  # a perturbed matrix has full rank, and so a minimum
 @pytest.mark.parametrize("size", [2, 7, 30, 90])  # the last two are more than the probes span
@@ -77,7 +81,7 @@ def test_every_success_in_a_batch_is_at_the_least_loss(size, dtype):
     for seed, kind in enumerate(["endless", "flat", "narrow"]):
         rng = np.random.default_rng([size, seed])
         lanes = [draw(rng, size, kind) for _ in range(LANES)]
-        results = solve(*(np.array(part, dtype) for part in zip(*lanes, strict=True)))
+        results = solve(*stacked(lanes, dtype))
         for (_, *problem), x, success in zip(lanes, results.params, results.success, strict=True):
             matrix, target, tilt, offset = map(np.float64, problem)
             norms = np.linalg.norm(matrix, axis=0) + (matrix == 0).all(0)
@@ -107,11 +111,7 @@ def test_a_slope_too_gentle_for_the_loss_to_show_is_seldom_taken_for_a_minimum()
 
     rng = np.random.default_rng(0)
     lanes = [draw(rng, 90, "endless") for _ in range(960)]
-    assert jax.lax.map(lambda lane: succeeds(*lane), jax.tree.map(stacked, *lanes)).mean() < 0.015
-
-
-def stacked(*arrays):
-    return np.stack(arrays)
+    assert jax.lax.map(lambda lane: succeeds(*lane), stacked(lanes, np.float32)).mean() < 0.015
 
 
 def binomial(w, x, successes, trials):
