@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
+from scipy.spatial.transform import Rotation
 
 
 class Problem(NamedTuple):
@@ -50,16 +51,44 @@ def relative_poses(poses: Any, ends: Any, measured: Any, roots: Any, xp: Any = j
     return xp.sum(roots * errors[:, :, None], axis=1)
 
 
+def _composed(a: Any, b: Any, xp: Any) -> Any:
+    """The product of quaternions, each with its real part last."""
+    (u, s), (v, t) = ((q[:, :3], q[:, 3:]) for q in (a, b))
+    return xp.hstack([s * v + t * u + xp.cross(u, v), s * t - xp.sum(u * v, 1, keepdims=True)])
+
+
+def relative_poses_3d(poses: Any, ends: Any, measured: Any, roots: Any, xp: Any = jnp) -> Any:
+    """A pose is a position and a rotation vector. A measurement has a quaternion instead."""
+
+    def from_frame(a: Any, b: Any) -> Any:
+        back, shift = a[:, 3:] * xp.array([-1, -1, -1, 1]), b[:, :3] - a[:, :3]
+        twist = 2 * xp.cross(back[:, :3], shift)
+        shift = shift + back[:, 3:] * twist + xp.cross(back[:, :3], twist)
+        return xp.hstack([shift, _composed(back, b[:, 3:], xp)])
+
+    angle = xp.sqrt(xp.sum(poses[:, 3:] ** 2, 1, keepdims=True) + 1e-12)
+    poses = xp.hstack([poses[:, :3], poses[:, 3:] * xp.sin(angle / 2) / angle, xp.cos(angle / 2)])
+    error = from_frame(measured, from_frame(poses[ends[:, 0]], poses[ends[:, 1]]))
+    errors = xp.hstack([error[:, :3], 2 * error[:, 3:6] / error[:, 6:]])
+    return xp.sum(roots * errors[:, :, None], axis=1)
+
+
 def pose_graph(path: Path) -> Problem:
-    """A g2o file, such as that of the Intel Research Lab in SE-Sync (Rosen and others, 2019)."""
-    lines = [line.split() for line in path.read_text().splitlines()]
+    """A g2o file in 2-D or 3-D, such as those of SE-Sync (Rosen and others, 2019)."""
+    lines = [line.split() for line in path.read_text().splitlines() if line.strip()]
     poses, edges = (
-        np.array([line[1:] for line in lines if line[:1] == [tag]], float)
-        for tag in ("VERTEX_SE2", "EDGE_SE2")
+        np.array([line[1:] for line in lines if line[0].startswith(tag)], float)
+        for tag in ("VERTEX_SE", "EDGE_SE")
     )
-    information = edges[:, 5:][:, [[0, 1, 2], [1, 3, 4], [2, 4, 5]]]
-    args = edges[:, :2].astype(int), edges[:, 2:5], np.linalg.cholesky(information)
-    return Problem("pose graph", relative_poses, poses[:, 1:], args)
+    width = poses.shape[1] - 1
+    function, size = (relative_poses, 3) if width == 3 else (relative_poses_3d, 6)
+    (rows, columns), information = np.triu_indices(size), np.empty((len(edges), size, size))
+    information[:, rows, columns] = information[:, columns, rows] = edges[:, 2 + width :]
+    args = edges[:, :2].astype(int), edges[:, 2 : 2 + width], np.linalg.cholesky(information)
+    start = poses[:, 1:]
+    if width > 3:
+        start = np.c_[start[:, :3], Rotation.from_quat(start[:, 3:]).as_rotvec()]
+    return Problem(path.name, function, start, args)
 
 
 def reprojections(p: Any, pairs: Any, seen: Any, xp: Any = jnp) -> Any:
