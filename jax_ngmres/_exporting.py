@@ -13,8 +13,8 @@ from jax_ngmres._accelerate.result import FixedPointResult
 from jax_ngmres._curve_fit.data import Data
 from jax_ngmres._curve_fit.fitting import Settings
 from jax_ngmres._curve_fit.result import CurveFit
-from jax_ngmres._gauss_newton.recombination import Past
 from jax_ngmres._gauss_newton.state import Memory
+from jax_ngmres._gauss_newton.steps.recombination import Past
 from jax_ngmres._optax.ngmres import NgmresState
 from jax_ngmres._optax.trail import Trail
 from jax_ngmres._optax.with_ngmres import WithNgmresState

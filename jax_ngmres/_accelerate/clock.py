@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._accelerate.trial import Trial
+from jax_ngmres._linalg import ring
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
-from jax_ngmres._window import ring
 from jax_ngmres._window.least_squares import Window
 
 

@@ -18,6 +18,8 @@ from jax_ngmres._accelerate.result import FixedPointResult
 from jax_ngmres._accelerate.schedule import Request, Schedule, default_window
 from jax_ngmres._accelerate.stopping import SmallResidual
 from jax_ngmres._accelerate.traced_step import Inputs
+from jax_ngmres._derivatives.implicit import Condition, with_implicit_derivatives
+from jax_ngmres._derivatives.linear import Matrix
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point, Scales
 from jax_ngmres._runtime.closure import Closed
@@ -25,9 +27,8 @@ from jax_ngmres._runtime.cost import duration
 from jax_ngmres._runtime.loops import once_if
 from jax_ngmres._runtime.skeleton import split
 from jax_ngmres._solve import resume
-from jax_ngmres._solve.derivatives import Condition, Solved, with_implicit_derivatives
 from jax_ngmres._solve.driver import Options
-from jax_ngmres._solve.linear import Matrix
+from jax_ngmres._solve.pipeline import solved_by
 from jax_ngmres._solve.result import Asked, Result
 from jax_ngmres._solve.state import Run, State
 from jax_ngmres._solve.status import Status
@@ -99,7 +100,7 @@ def find_fixed_point(
         value = once_if(wanted, lambda _: apply(answer.x, answer.aux).value, answer.value)
         answer, num_evals = answer._replace(value=value), num_evals + wanted
     inputs = Inputs(answer.aux, infinities, captured)
-    solved = Solved.of(run, tol, options)._replace(answer=answer)
+    solved = solved_by(run, tol, options)._replace(answer=answer)
     origin = finite_part(layout.pack(params), infinities)
     condition = Condition(evaluate, inputs, Matrix.GENERAL, start=origin, stride=stride)
     answer = with_implicit_derivatives(condition, solved)

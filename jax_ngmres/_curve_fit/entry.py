@@ -16,7 +16,7 @@ from jax_ngmres._curve_fit.hosted import Hosted, on_host
 from jax_ngmres._curve_fit.model import Model
 from jax_ngmres._curve_fit.parameters import Parameters, with_free
 from jax_ngmres._curve_fit.result import CurveFit
-from jax_ngmres._gauss_newton.robust import Cost
+from jax_ngmres._problem.robust import Cost
 from jax_ngmres._runtime.settings import with_current_settings
 from jax_ngmres._runtime.transforms import is_deferred
 from jax_ngmres._scipy.callbacks import is_stopped_by

@@ -11,11 +11,11 @@ from jax import Array
 
 from jax_ngmres._curve_fit.data import Data
 from jax_ngmres._curve_fit.model import Model
-from jax_ngmres._gauss_newton.columns import DenseSource
 from jax_ngmres._gauss_newton.problem import Posed, solve
-from jax_ngmres._gauss_newton.residuals import Residuals
-from jax_ngmres._gauss_newton.robust import Cost
+from jax_ngmres._jacobian.dense import DenseSource
+from jax_ngmres._jacobian.residuals import Residuals
 from jax_ngmres._problem.box import Bounds, Box
+from jax_ngmres._problem.robust import Cost
 from jax_ngmres._runtime import host, programs
 from jax_ngmres._runtime.closure import close
 from jax_ngmres._runtime.cpu import float64_on_cpu
@@ -23,6 +23,7 @@ from jax_ngmres._scipy.jacobians import GOOD_ACCURACY
 from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.monitor import watching
 from jax_ngmres._solve.result import Result
+from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.vector import Vector
 from jax_ngmres._uncertainty import spread
 from jax_ngmres._uncertainty.noise import Noise
@@ -64,8 +65,9 @@ class Hosted:
                 close(function, example, start, handle, self.height)
                 for function, example in ((_values, _at), (_columns, _at), (_second, _along))
             )
-            source, bounds = DenseSource(columns, True, accuracy), Bounds([lower], [upper])
-            problem = Posed(Residuals(values, second), source, cost, start, bounds, False)
+            layout = Layout.of(start, packed=True)
+            source = DenseSource(Residuals(values, second), layout, columns, accuracy)
+            problem = Posed(source, cost, start, Bounds([lower], [upper]), is_mapped=False)
             options = Options.checked(None, max_evals, max_evals, False, monitor)
             result = call(solve, problem, "fit", None, options, None)
         return np.array(result.params)[: self._size], result

@@ -12,7 +12,7 @@ from jax_ngmres._curve_fit.data import predictors
 from jax_ngmres._curve_fit.hosted import Hosted, on_host
 from jax_ngmres._curve_fit.model import Model, curve_of, with_usable_x
 from jax_ngmres._curve_fit.parameters import Parameters, with_free
-from jax_ngmres._gauss_newton.robust import Cost
+from jax_ngmres._problem.robust import Cost
 from jax_ngmres._scipy.jacobians import JacobianByDifferences
 from jax_ngmres._solve.status import Status
 from jax_ngmres._uncertainty.derived import Derived

@@ -8,7 +8,7 @@ import numpy as np
 from jax.tree_util import keystr
 
 from jax_ngmres._arguments.data import with_usable_args
-from jax_ngmres._gauss_newton.residuals import NO_SUCH_MODE, Function
+from jax_ngmres._jacobian.residuals import NO_SUCH_MODE, Function
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree
 

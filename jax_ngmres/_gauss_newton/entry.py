@@ -11,13 +11,12 @@ from jax_ngmres._arguments.bounds import by_label
 from jax_ngmres._arguments.data import with_usable_args
 from jax_ngmres._arguments.params import as_unknowns
 from jax_ngmres._gauss_newton.bad_start import explanation
-from jax_ngmres._gauss_newton.choice import Wish, required_prober
-from jax_ngmres._gauss_newton.patterns import Prober
-from jax_ngmres._gauss_newton.problem import Posed, pose, solve
-from jax_ngmres._gauss_newton.products import traced_forward
-from jax_ngmres._gauss_newton.residuals import Function, Residuals
-from jax_ngmres._gauss_newton.robust import Cost
-from jax_ngmres._runtime.host import Server
+from jax_ngmres._gauss_newton.problem import pose, solve
+from jax_ngmres._jacobian.choice import Preference, required_prober
+from jax_ngmres._jacobian.patterns import Prober
+from jax_ngmres._jacobian.products import traced_forward
+from jax_ngmres._jacobian.residuals import Function, Residuals
+from jax_ngmres._problem.robust import Cost
 from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.monitor import Progress, watching
 from jax_ngmres._solve.result import Result
@@ -96,9 +95,13 @@ def least_squares(
     tol, cost = check.tolerance("tol", tol), Cost.checked(robust, robust_scale)
     function = Function("residuals", residuals, as_unknowns(params), args, bool(has_aux))
     problem = pose(
-        function, by_label(bounds, params), cost, Wish.checked(jacobian, preconditioner), False
+        function,
+        by_label(bounds, params),
+        cost,
+        Preference.checked(jacobian, preconditioner),
+        False,
     )
-    with watching(progress, callback, _server_for(problem)) as (monitor, call):
+    with watching(progress, callback, needs_host=problem.needs_host) as (monitor, call):
         options = Options.checked(loss_tol, max_steps, max_evals, history, monitor, derivatives)
         return _if_started(function, call(solve, problem, "fit", tol, options, state))
 
@@ -165,9 +168,13 @@ def root(
     tol = check.tolerance("tol", tol)
     equations = Function("function", function, as_unknowns(params), args, bool(has_aux))
     problem = pose(
-        equations, by_label(bounds, params), Cost(), Wish.checked(jacobian, preconditioner), True
+        equations,
+        by_label(bounds, params),
+        Cost(),
+        Preference.checked(jacobian, preconditioner),
+        True,
     )
-    with watching(progress, callback, _server_for(problem)) as (monitor, call):
+    with watching(progress, callback, needs_host=problem.needs_host) as (monitor, call):
         options = Options.checked(None, max_steps, max_evals, history, monitor, derivatives)
         return _if_started(equations, call(solve, problem, "root", tol, options, state))
 
@@ -212,10 +219,6 @@ def sparsity(
             'The Jacobian of `function` is too dense for a pattern. Use `jacobian="matrix_free"`.'
         )
     return pattern
-
-
-def _server_for(problem: Posed) -> Server | None:
-    return Server() if problem.source.kind == "sparse" else None
 
 
 def _if_started(function: Function, result: Result) -> Result:

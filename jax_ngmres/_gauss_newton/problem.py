@@ -1,4 +1,4 @@
-"""A problem of residuals with its functions traced, and the program that solves it."""
+"""A problem of residuals with its functions traced, and the way from there to its `Result`."""
 
 import functools
 from typing import Any, NamedTuple
@@ -7,38 +7,46 @@ from jax import Array
 
 from jax_ngmres._arguments.bounds import leaf_bounds
 from jax_ngmres._arguments.data import with_usable_args
-from jax_ngmres._gauss_newton.choice import Wish, chosen_source
-from jax_ngmres._gauss_newton.columns import DenseSource
 from jax_ngmres._gauss_newton.conditions import condition_of
-from jax_ngmres._gauss_newton.products import ProductSource
-from jax_ngmres._gauss_newton.residuals import Function, Residuals, as_vector
-from jax_ngmres._gauss_newton.robust import Cost
-from jax_ngmres._gauss_newton.solving import solve_by_turns
-from jax_ngmres._gauss_newton.state import Solver
+from jax_ngmres._gauss_newton.iteration import iterate
+from jax_ngmres._gauss_newton.solver import Solver
+from jax_ngmres._jacobian.choice import Preference, chosen_source
+from jax_ngmres._jacobian.dense import DenseSource
+from jax_ngmres._jacobian.interface import Source
+from jax_ngmres._jacobian.products import ProductSource
+from jax_ngmres._jacobian.residuals import Function, Residuals, as_vector
 from jax_ngmres._problem.box import Bounds, Box
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Scales
+from jax_ngmres._problem.robust import Cost
 from jax_ngmres._runtime import varying
+from jax_ngmres._runtime.drivers import stage
+from jax_ngmres._runtime.lanes import in_turn
 from jax_ngmres._runtime.settings import replicated
 from jax_ngmres._runtime.transforms import is_mapped, without_derivatives
 from jax_ngmres._solve import pipeline, resume
 from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.result import Asked, Result
-from jax_ngmres._solve.state import State
-from jax_ngmres._trees.layout import Layout
+from jax_ngmres._solve.state import Run, State
 from jax_ngmres._trees.leaves import PyTree
+from jax_ngmres._trees.vector import Vector
 
 
 class Posed(NamedTuple):
-    residuals: Residuals
     source: DenseSource | ProductSource
     cost: Cost
     params: PyTree
     bounds: Bounds | None
     is_mapped: bool
 
+    @property
+    def needs_host(self) -> bool:
+        return self.source.kind == "sparse"
 
-def pose(function: Function, bounds: Any, cost: Cost, wish: Wish, seeks_root: bool) -> Posed:
+
+def pose(
+    function: Function, bounds: Any, cost: Cost, preference: Preference, seeks_root: bool
+) -> Posed:
     sides = leaf_bounds(bounds, function.params)
     limits = None if sides is None else Bounds(*sides)
 
@@ -50,13 +58,10 @@ def pose(function: Function, bounds: Any, cost: Cost, wish: Wish, seeks_root: bo
             lambda residuals: residuals.shapes,
         )
         given = given._replace(params=params)
-        source = chosen_source(given, residuals, wish, seeks_root)
-        if isinstance(source, ProductSource):
-            residuals, given = source.residuals, given._replace(packed=source.layout.packed)
-        if source.has_forward_mode:
-            residuals = residuals.with_curvature(given)
+        source = chosen_source(given, residuals, preference, seeks_root)
+        residuals = source.residuals.with_curvature(given._replace(packed=source.layout.packed))
         mapped = is_mapped((params, residuals.values, limits, cost))
-        return Posed(residuals, source, cost, params, limits, mapped)
+        return Posed(source._replace(residuals=residuals), cost, params, limits, mapped)
 
     return with_usable_args(with_args, function.args)
 
@@ -65,18 +70,42 @@ def solve(
     problem: Posed, subject: str, tol: Array | None, options: Options, stored: State | None
 ) -> Result:
     """`subject` is "fit" or "root"."""
-    residuals, source, cost, params, bounds, mapped = problem
-    resume.is_packed(params, stored)  # for its error
-    layout = Layout.of(params, packed=True) if isinstance(source, DenseSource) else source.layout
-    x, eps = as_vector(params, layout.packed), max(layout.eps, residuals.eps)
+    resume.is_packed(problem.params, stored)  # for its error
+    solver, source, x, stored, box = _on_vectors(problem, subject == "root", tol, stored)
+    run_to_the_end = functools.partial(iterate, solver, source, x, stored, options)
+    if isinstance(source, DenseSource) and problem.is_mapped:
+        run = in_turn(run_to_the_end, source.columns.program.jaxpr)
+    else:
+        run = run_to_the_end()
+    setting = pipeline.Setting(source.layout, problem.params, box, solver.tol, options)
+    return _result(problem, subject, run, setting)
+
+
+@stage
+def _on_vectors(
+    problem: Posed, seeks_root: bool, tol: Array | None, stored: State | None
+) -> tuple[Solver, Source, Vector, State | None, Box | None]:
+    """Only the last has a derivative."""
+    source, bounds, layout = problem.source, problem.bounds, problem.source.layout
+    x, eps = as_vector(problem.params, layout.packed), max(layout.eps, source.residuals.eps)
     box = bounds and Box.of(replicated(bounds) if layout.packed else bounds, layout, x)
-    solver = Solver(residuals, source, cost, subject == "root", tol, eps)
-    fixed, x, stored, fixed_box = without_derivatives((solver, x, stored, box))
-    objective = Objective(layout, solver.eps, Scales.blank(), params, box=fixed_box)
-    return pipeline.result(
-        functools.partial(solve_by_turns, fixed, objective, x, stored, options),
-        functools.partial(condition_of, solver),
-        pipeline.Setting(layout, params, box, fixed.tol, options),
-        lane=source.columns.program if isinstance(source, DenseSource) and mapped else None,
-        asked=Asked(tol is not None, options.loss_tol is not None, False, subject, source.kind),
+    solver = Solver(
+        objective=Objective(layout, eps, Scales.blank(), problem.params, box=box),
+        cost=problem.cost,
+        seeks_root=seeks_root,
+        tol=tol,
+        eps=eps,
+        accuracy=source.accuracy,
+        is_dense=isinstance(source, DenseSource),
+        is_square=isinstance(source, ProductSource) and source.is_square,
     )
+    solver, source, x, stored = without_derivatives((solver, source, x, stored))
+    return solver, source, x, stored, box
+
+
+@stage
+def _result(problem: Posed, subject: str, run: Run, setting: pipeline.Setting) -> Result:
+    condition = condition_of(problem.source, problem.cost, subject == "root", run)
+    has_tols = setting.tol is not None, setting.options.loss_tol is not None
+    asked = Asked(*has_tols, subject=subject, jacobian=problem.source.kind)
+    return pipeline.result(run, condition, setting, asked)

@@ -1,54 +1,62 @@
-"""What Gauss-Newton is given, and what it carries from turn to turn."""
+"""What a solve carries from one point to the next."""
 
 from typing import Any, NamedTuple
 
 from jax import Array
 
-from jax_ngmres._gauss_newton.decisions import Patience
-from jax_ngmres._gauss_newton.evidence import Evidence
-from jax_ngmres._gauss_newton.flow import Flow
-from jax_ngmres._gauss_newton.jacobian import Subproblem
-from jax_ngmres._gauss_newton.linear_model import LinearModel
-from jax_ngmres._gauss_newton.recombination import Past
-from jax_ngmres._gauss_newton.residuals import Residuals
-from jax_ngmres._gauss_newton.robust import Cost
-from jax_ngmres._gauss_newton.source import Source
+from jax_ngmres._gauss_newton.phases import Evaluation, Phase, Verdict, go_on
+from jax_ngmres._gauss_newton.steps.continuation import Continuation
+from jax_ngmres._gauss_newton.steps.plateau import Departure
+from jax_ngmres._gauss_newton.steps.recombination import Past, Secant
+from jax_ngmres._gauss_newton.steps.simplification import Simplification
+from jax_ngmres._gauss_newton.stopping.patience import Patience
+from jax_ngmres._gauss_newton.subproblems.interface import Hint
+from jax_ngmres._trees.rows import Rows
 from jax_ngmres._trees.vector import Vector
-
-
-class Solver(NamedTuple):
-    residuals: Residuals
-    source: Source
-    cost: Cost
-    seeks_root: bool
-    tol: Array | None
-    eps: float
 
 
 class Memory(NamedTuple):
     """A stored format: see docs/checkpoints.md. There a flat vector is a bare array."""
 
     units: Any  # the scaling: J's column norms, but at least half of what they were a step ago
-    radius: Array  # or as stored in a flow, the pseudo-time step
+    radius: Array  # or as stored during a continuation, the pseudo-time step
     reach: Any  # the largest size that each entry has had
     rank: Array  # the highest that J has had
     past: Past | None
 
 
-class Local(NamedTuple):
-    """What is known at the point, from its Jacobian."""
+class Course(NamedTuple):
+    """The scalars that steer a solve."""
 
-    model: LinearModel
-    free: Vector  # the entries that no bound holds
-    scaling: Vector
-    subproblem: Subproblem
-    evidence: Evidence
+    verdict: Verdict
+    radius: Array
+    patience: Patience
+    continuation: Continuation | None
 
 
-class Memo(NamedTuple):
-    """What a resumed solve makes anew."""
+class Trial(NamedTuple):
+    """The latest, as the point where it ends will need it."""
 
     phase: Array
-    local: Local
-    patience: Patience
-    flow: Flow | None
+    has_shrunk: Array  # the radius
+    room: Array  # the new radius, over the step's length
+    is_confirming: Array  # it was the undamped step, and under √eps of x
+    if_undone: tuple[Array, Patience]  # with the radius
+    departure: Departure
+    secant: Secant | None
+
+
+class Transit(NamedTuple):
+    """The way to the next point. A resumed solve makes it anew."""
+
+    course: Course
+    to: Evaluation
+    trial: Trial
+    weights: Rows | None  # of a root's equations
+    hint: Hint | None
+    simplification: Simplification | None = None  # this and the next are known once it has arrived
+    local: Any = None  # a `Linearisation`, with no source
+
+    def heading_for(self, x: Vector, phase: Array | Phase) -> "Transit":
+        course = self.course._replace(verdict=go_on(phase))
+        return self._replace(course=course, to=self.to._replace(x=x))

@@ -12,6 +12,8 @@ from jax_ngmres._arguments import checks as check
 from jax_ngmres._arguments.bounds import by_label, leaf_bounds
 from jax_ngmres._arguments.data import with_usable_args
 from jax_ngmres._arguments.params import as_unknowns
+from jax_ngmres._derivatives.implicit import Condition
+from jax_ngmres._derivatives.linear import Matrix
 from jax_ngmres._minimize.run import run_method
 from jax_ngmres._problem.box import Bounds, Box
 from jax_ngmres._problem.from_loss import (
@@ -27,11 +29,10 @@ from jax_ngmres._problem.objective import Objective
 from jax_ngmres._runtime import varying
 from jax_ngmres._runtime.closure import Closed
 from jax_ngmres._runtime.cost import duration
+from jax_ngmres._runtime.lanes import in_turn
 from jax_ngmres._runtime.transforms import num_lanes
 from jax_ngmres._solve import pipeline, resume
-from jax_ngmres._solve.derivatives import Condition
 from jax_ngmres._solve.driver import Options
-from jax_ngmres._solve.linear import Matrix
 from jax_ngmres._solve.monitor import Progress, watching
 from jax_ngmres._solve.result import Asked, Result
 from jax_ngmres._solve.state import Run, State
@@ -175,18 +176,15 @@ def solve(problem: Posed, tol: jax.Array | None, options: Options, stored: State
         load = Workload(layout.size, duration(loss.program.jaxpr), max(problem.lanes, 1))
         return run_method(objective, method, load, x, tol, stored, options)
 
-    def condition_of(run: Run) -> Condition:
-        diagonal = method._diagonal(run.state.memory, x)
-        units = vec.each(jnp.ones_like, x) if diagonal is None else vec.each(jnp.sqrt, diagonal)
-        at = functools.partial(evaluate, loss.program, layout)
-        return Condition(at, loss.captured, Matrix.HESSIAN, units)
-
+    run = in_turn(run_to_the_end, loss.program.jaxpr) if problem.lanes else run_to_the_end()
+    diagonal = method._diagonal(run.state.memory, x)
+    units = vec.each(jnp.ones_like, x) if diagonal is None else vec.each(jnp.sqrt, diagonal)
+    at = functools.partial(evaluate, loss.program, layout)
     suits_dense = isinstance(method, Fused) and layout.size <= SUITABLE_SIZE
     result = pipeline.result(
-        run_to_the_end,
-        condition_of,
+        run,
+        Condition(at, loss.captured, Matrix.HESSIAN, units),
         pipeline.Setting(layout, params, box, tol, options),
-        lane=loss.program if problem.lanes else None,
-        asked=Asked(tol is not None, options.loss_tol is not None, suits_dense),
+        Asked(tol is not None, options.loss_tol is not None, suits_dense),
     )
     return dataclasses.replace(result, value=result.value.astype(value_type(loss).dtype))

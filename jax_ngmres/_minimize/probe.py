@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
-from jax_ngmres._runtime.loops import rare_loop
+from jax_ngmres._runtime.loops import plain_loop
 from jax_ngmres._search.chord import Pair
 from jax_ngmres._search.noise import noise_in
 from jax_ngmres._trees import vector as vec
@@ -292,7 +292,7 @@ def examine(
         num_probes(objective) * wanted,
         (memory._replace(secants=secants), first.measured),
     )
-    memory, measured = rare_loop(lambda carry: carry[1].made < limit, look, start)
+    memory, measured = plain_loop(lambda carry: carry[1].made < limit, look, start)
     return memory.secants, measured
 
 

@@ -1,7 +1,8 @@
 """Calls Python objects from compiled code, on the thread that started the solve.
 
-A worker thread runs the program while the caller's thread serves its requests. So users' code
-sees its own settings, and its exceptions and Ctrl-C take their usual course.
+The Python driver simply calls them. Otherwise a worker thread runs the program while the caller's
+thread serves its requests. So users' code sees its own settings, and its exceptions and Ctrl-C take
+their usual course.
 """
 
 import contextlib
@@ -17,6 +18,8 @@ import jax
 import numpy as np
 
 from jax_ngmres._runtime import programs, words
+from jax_ngmres._runtime.drivers import PYTHON, XLA, driven_by, driver
+from jax_ngmres._runtime.settings import users_settings
 from jax_ngmres._runtime.transforms import awaited, is_debugged, is_deferred
 from jax_ngmres._trees.leaves import PyTree, is_traced
 
@@ -130,6 +133,10 @@ def call(handle: Handle, job: Callable[..., PyTree], fallback: PyTree, *args: Py
     Each trace of this makes another callback. A caller under `jax.jit` keeps one, so that its
     solver is compiled only once.
     """
+    if driver() is PYTHON:
+        target, given = (handle.entry or _entries[int(handle.number)]).target, jax.device_get(args)
+        with driven_by(XLA), users_settings():
+            return job(target, *given)
     constant = fallback if isinstance(fallback, np.ndarray) else None  # each array sent costs time
     sent_fallback = fallback if constant is None else None
     leaves, treedef = jax.tree.flatten((handle.number, sent_fallback, args))

@@ -79,7 +79,7 @@ def computed_once(scalars: T) -> T:
 
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
     """Its scalars have no derivative."""
-    return rare_loop(
+    return plain_loop(
         lambda carry: condition(carry.opened()),
         lambda carry: _Bundled.of(body(carry.opened()), like=carry),
         _Bundled.of(start),
@@ -113,12 +113,12 @@ def lockstep_loop(
         ]
         return dataclasses.replace(new, words=words, others=others)
 
-    return rare_loop(
+    return plain_loop(
         lambda carry: most_of_any_lane(condition(carry.opened())), turn, _Bundled.of(start)
     ).opened()
 
 
-def rare_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
+def plain_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
     """Without the bundling, which adds to the program. Its carry varies as its condition does."""
     axes = varying.axes_of(condition(start)) if varying.is_manual() else varying.Axes()
     return lax.while_loop(
@@ -134,7 +134,7 @@ def repeated(change: Callable[[T], T], count: Array, value: T) -> T:
         kept = functools.partial(jnp.where, waits_for_others(carry[0] < count))
         return carry[0] + 1, jax.tree.map(kept, carry[1], change(carry[1]))
 
-    return rare_loop(lambda carry: carry[0] < most, again, (jnp.int32(0), value))[1]
+    return plain_loop(lambda carry: carry[0] < most, again, (jnp.int32(0), value))[1]
 
 
 def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
@@ -169,4 +169,4 @@ def once_if(condition: Array | bool, change: Callable[[T], T], value: T) -> T:
         kept = functools.partial(jnp.where, waits_for_others(asked))
         return jnp.zeros_like(carry[0]), jax.tree.map(kept, carry[1], change(carry[1]))
 
-    return rare_loop(lambda carry: carry[0], once, (most_of_any_lane(asked), value))[1]
+    return plain_loop(lambda carry: carry[0], once, (most_of_any_lane(asked), value))[1]

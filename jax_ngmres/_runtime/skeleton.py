@@ -3,7 +3,7 @@
 import copy
 import types
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -38,12 +38,18 @@ class Skeleton(NamedTuple):
         return (getattr(x, "__self__", x) if callable(x) else x for x in self.leaves())
 
 
-def split(tree: PyTree) -> tuple[list[Any], Skeleton]:
+def is_data(leaf: Any) -> bool:
+    if isinstance(leaf, (np.ndarray, np.generic)):
+        return leaf.dtype.kind not in "OSU"
+    return isinstance(leaf, (float, complex, jax.Array))
+
+
+def split(tree: PyTree, is_variable: Callable[[Any], bool] = is_data) -> tuple[list[Any], Skeleton]:
     """Arrays and Python floats are data. Integers, strings, functions and the like are not."""
     leaves, treedef = jax.tree.flatten(tree)
     data, fixed = [], list[tuple[type, Any] | None]()
     for leaf in leaves:
-        if _is_data(leaf):
+        if is_variable(leaf):
             data.append(leaf)
             fixed.append(None)
         else:
@@ -63,9 +69,3 @@ def _strong(leaf: Any) -> Any:
 def _usable(leaf: Any) -> Any:
     leaf = _strong(leaf)
     return copy.copy(leaf) if isinstance(leaf, HeldWeakly) else leaf
-
-
-def _is_data(leaf: Any) -> bool:
-    if isinstance(leaf, (np.ndarray, np.generic)):
-        return leaf.dtype.kind not in "OSU"
-    return isinstance(leaf, (float, complex, jax.Array))

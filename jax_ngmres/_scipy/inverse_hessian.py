@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import LbfgsInvHessProduct
 from scipy.sparse.linalg import LinearOperator
 
-from jax_ngmres._window import ring
+from jax_ngmres._linalg import ring
 from jax_ngmres._window.secants import Secants
 from jax_ngmres.methods._method import Method
 

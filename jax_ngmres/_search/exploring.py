@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jax_ngmres._problem.point import Point
+from jax_ngmres._runtime.drivers import driver, stage
 from jax_ngmres._runtime.loops import while_loop
 from jax_ngmres._trees.vector import Vector
 
@@ -24,8 +25,8 @@ class LocalSearch(Protocol):
 
 class Explored(NamedTuple):
     search: Any  # it is still on if the budget ran out. If it has found, its move leads there
-    has_found: Array  # a lower point
-    num_evals: Array
+    has_found: Any  # a lower point
+    num_evals: Any
 
 
 def explore(
@@ -42,10 +43,22 @@ def explore(
 
     def look(old: Explored) -> Explored:
         at = around(old.num_evals)
-        seen = evaluate(old.search.move(at))
-        return Explored(old.search.after(at, seen), at.is_above(seen), old.num_evals + 1)
+        return _after(old, at, evaluate(_move(old.search, at)))
 
-    def goes_on(now: Explored) -> Array:
-        return now.search.is_on & ~now.has_found & (now.num_evals < budget)
+    start = Explored(search, np.False_, np.int32(0))
+    return driver().loop(lambda now: _goes_on(now, budget), look, start, while_loop)
 
-    return while_loop(goes_on, look, Explored(search, jnp.bool_(False), jnp.int32(0)))
+
+@stage
+def _move(search: LocalSearch, at: Any) -> Vector:
+    return search.move(at)
+
+
+@stage
+def _after(old: Explored, at: Any, seen: Point) -> Explored:
+    return Explored(old.search.after(at, seen), at.is_above(seen), old.num_evals + 1)
+
+
+@stage
+def _goes_on(now: Explored, budget: Array) -> Array:
+    return now.search.is_on & ~now.has_found & (now.num_evals < budget)

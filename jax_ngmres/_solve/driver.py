@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax_ngmres._arguments import checks as check
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._runtime import varying
+from jax_ngmres._runtime.drivers import driver, stage
 from jax_ngmres._runtime.loops import while_loop
 from jax_ngmres._solve import history
 from jax_ngmres._solve.monitor import Monitor, Progress
@@ -64,6 +65,7 @@ def drive(
     cursor: Any = None,
     loop: Loop = while_loop,
     search: Any = None,
+    look_ahead: Review | None = None,
 ) -> Run:
     """Calls `advance` until the status is final. A `state` that has started is one evaluation.
 
@@ -71,84 +73,121 @@ def drive(
         advance: Sets the run's state, status and memo, and returns the step to count.
         review: If given, a run that ends goes to this, which may set it running again. So does a
             paused one, unless it has a `cursor`.
+        look_ahead: If given, it ends each turn, once the step is counted and reported. It must
+            leave the run `within_budget`.
     """
-    monitor, loss_tol = options.monitor, lax.stop_gradient(options.loss_tol)
-
-    def within_budget(run: Run) -> Run:
-        spent = first_status(
-            (run.num_steps >= options.max_steps, Status.MAX_STEPS),
-            (run.num_evals >= options.max_evals, Status.MAX_EVALS),
-        )
-        return run._replace(status=vec.select(run.status == RUNNING, spent, run.status))
-
-    def progress(run: Run) -> Progress:
-        point = run.state.point
-        params = objective.layout.unpack(objective.shown(point.x), objective.params)
-        return Progress(params, point.value, point.error, run.num_steps, run.num_evals)
+    monitor = options.monitor
 
     def as_known(run: Run) -> Objective:
         return objective._replace(scales=run.state.records.scales, measured_noise=run.noise)
 
     def goes_on(run: Run) -> Array:
-        return run.is_unfinished & (review is None or cursor is not None or run.status != PAUSED)
+        return _goes_on(run.status, review is not None and cursor is None)
 
     def turn(run: Run) -> Run:
         # Under `vmap` a finished lane steps on, and must not hold the others up in a search.
-        was_running, is_start = goes_on(run), run.status == STARTING
-        budget = jnp.where(was_running, options.max_evals - run.num_evals, 0)
+        was_running, old_status = goes_on(run), run.status
+        budget = _evals_left(options.max_evals, run.num_evals, was_running)
         run, step = advance(as_known(run), run, budget)
-        run = run._replace(
-            num_steps=run.num_steps + step.moved,
-            num_evals=run.num_evals + step.num_evals,
-            noise=step.noise,
-        )
-        if run.level is not None:
-            level = run.level.after(run.state.point.value, step.moved, loss_tol)
-            run = _ended(run._replace(level=level), level.is_kept, Status.CONVERGED)
-        if run.history is not None:
-            entry = history.entry(progress(run), step.length, step.restarted)
-            written = history.write(run.history, run.num_steps, entry, step.moved | is_start)
-            run = run._replace(history=written)
+        counted = _counted(objective, options, run._replace(memo=None), step, old_status)
+        run = counted._replace(memo=run.memo)
         if monitor is not None:
-            stop, report_at = monitor.report(
-                progress(run), options.max_steps, run.report_at, was_running & step.moved
-            )
+            seen, is_active = _progress(objective, counted), was_running & step.moved
+            stop, report_at = monitor.report(seen, options.max_steps, run.report_at, is_active)
             run = _ended(run._replace(report_at=report_at), stop, Status.STOPPED)
-        return within_budget(run)
+        if look_ahead is None:
+            return within_budget(options, run)
+        budget = _evals_left(options.max_evals, run.num_evals, was_running)
+        return look_ahead(as_known(run), run, budget)
 
     def run_and_review(carry: tuple[Array, Run]) -> tuple[Array, Run]:
         assert review is not None
-        run = loop(goes_on, turn, carry[1]._replace(search=None))._replace(search=carry[1].search)
+        run = driver().loop(goes_on, turn, carry[1]._replace(search=None), loop)
+        run = run._replace(search=carry[1].search)
         # Under `vmap` a lane that has had its last review is given no evaluations for another.
-        budget = jnp.where(carry[0], options.max_evals - run.num_evals, 0)
-        run = within_budget(review(as_known(run), run, budget))
+        budget = _evals_left(options.max_evals, run.num_evals, carry[0])
+        run = within_budget(options, review(as_known(run), run, budget))
         return goes_on(run), run
 
-    run = Run(
-        state,
-        status,
-        num_steps=jnp.int32(0),
-        num_evals=jnp.int32(status != STARTING),
-        history=None,
-        report_at=None if monitor is None else jnp.int32(0),
-        noise=objective.measured_noise,
-        memo=memo,
-        cursor=cursor,
-        level=None if loss_tol is None else Level(state.point.value, jnp.int32(0)),
-        search=search,
+    yes, run = _begun(
+        objective, options, Run(state, status, memo=memo, cursor=cursor, search=search)
     )
-    if options.history_length is not None:
-        run = run._replace(history=history.begin(progress(run), options.history_length))
     if review is None:
-        run = loop(goes_on, turn, within_budget(run))
+        run = driver().loop(goes_on, turn, run, loop)
     else:
-        first = varying.along(varying.axes_of(status), jnp.bool_(True)), within_budget(run)
-        run = while_loop(lambda carry: carry[0], run_and_review, first)[1]
+        run = driver().loop(lambda carry: carry[0], run_and_review, (yes, run), while_loop)[1]
     if run.history is not None:
         run = run._replace(history=history.finish(run.history, run.num_steps, run.num_evals))
     if monitor is not None:
-        run = monitor.finish(progress(run), options.max_steps, run)
+        run = monitor.finish(_progress(objective, run._replace(memo=None)), options.max_steps, run)
     return run
+
+
+@stage
+def _goes_on(status: Array, pauses: bool) -> Array:
+    return (status < 0) & (not pauses or status != PAUSED)
+
+
+def within_budget(options: Options, run: Run) -> Run:
+    limits = options.max_steps, options.max_evals
+    return run._replace(status=_unless_spent(run.status, run.num_steps, run.num_evals, *limits))
+
+
+@stage
+def _unless_spent(
+    status: Array, num_steps: Array, num_evals: Array, max_steps: Array, max_evals: Array
+) -> Array:
+    spent = first_status(
+        (num_steps >= max_steps, Status.MAX_STEPS), (num_evals >= max_evals, Status.MAX_EVALS)
+    )
+    return vec.select(status == RUNNING, spent, status)
+
+
+@stage
+def _evals_left(max_evals: Array, num_evals: Array, is_running: Array) -> Array:
+    return jnp.where(is_running, max_evals - num_evals, 0)
+
+
+@stage
+def _begun(objective: Objective, options: Options, run: Run) -> tuple[Array, Run]:
+    """With a true that is typed as the status is."""
+    zero = jnp.int32(0)
+    run = run._replace(
+        num_steps=zero,
+        num_evals=jnp.int32(run.status != STARTING),
+        report_at=None if options.monitor is None else zero,
+        noise=objective.measured_noise,
+        level=None if options.loss_tol is None else Level(run.state.point.value, zero),
+    )
+    if options.history_length is not None:
+        run = run._replace(history=history.begin(_progress(objective, run), options.history_length))
+    return varying.along(varying.axes_of(run.status), jnp.bool_(True)), within_budget(options, run)
+
+
+@stage
+def _counted(objective: Objective, options: Options, run: Run, step: Step, old: Array) -> Run:
+    """`old` is the status before the step."""
+    run = run._replace(
+        num_steps=run.num_steps + step.moved,
+        num_evals=run.num_evals + step.num_evals,
+        noise=step.noise,
+    )
+    if run.level is not None:
+        loss_tol = lax.stop_gradient(options.loss_tol)
+        level = run.level.after(run.state.point.value, step.moved, loss_tol)
+        run = _ended(run._replace(level=level), level.is_kept, Status.CONVERGED)
+    if run.history is not None:
+        entry = history.entry(_progress(objective, run), step.length, step.restarted)
+        written = history.write(run.history, run.num_steps, entry, step.moved | (old == STARTING))
+        run = run._replace(history=written)
+    return run
+
+
+@stage
+def _progress(objective: Objective, run: Run) -> Progress:
+    point = run.state.point
+    params = objective.layout.unpack(objective.shown(point.x), objective.params)
+    return Progress(params, point.value, point.error, run.num_steps, run.num_evals)
 
 
 def _ended(run: Run, wanted: Array, status: Status) -> Run:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jax_ngmres._runtime.drivers import stage
 from jax_ngmres._solve.monitor import Progress
 
 
@@ -46,6 +47,7 @@ def write(history: History, num_steps: Array, new: History, moved: Array) -> His
     return jax.tree.map(lambda column, x: column.at[index].set(x, mode="drop"), history, new)
 
 
+@stage
 def finish(history: History, num_steps: Array, num_evals: Array) -> History:
     taken = jnp.arange(len(history.value)) <= num_steps
     value, grad_norm = history.value[num_steps], history.grad_norm[num_steps]

@@ -1,6 +1,7 @@
 """The progress bar and the user's callback, both of which run on the host."""
 
 import contextlib
+import functools
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -12,8 +13,8 @@ from jax import Array
 
 from jax_ngmres._arguments import checks as check
 from jax_ngmres._runtime import host, programs
+from jax_ngmres._runtime.drivers import call_in_python, driver
 from jax_ngmres._runtime.interrupt import Listener
-from jax_ngmres._runtime.loops import cond
 from jax_ngmres._runtime.skeleton import split
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.leaves import PyTree
@@ -56,7 +57,7 @@ class Monitor(NamedTuple):
                 self.watcher, see, stop, due, due_at, max_steps, jax.tree.map(_plain, data)
             )
 
-        return cond(due, send, lambda: (jnp.bool_(False), due_at))
+        return driver().cond(due, send, lambda: (jnp.bool_(False), due_at))
 
     def finish(self, progress: Progress, max_steps: Array, outcome: PyTree) -> PyTree:
         """Lets the watcher tidy up, and returns `outcome`.
@@ -70,6 +71,8 @@ class Monitor(NamedTuple):
 
         progress = progress._replace(params=None)
         is_done = host.call(self.watcher, complete, jnp.bool_(True), progress, max_steps)
+        if driver().knows(is_done):
+            return outcome
         return vec.select(is_done, outcome, jax.tree.map(jnp.zeros_like, outcome))
 
 
@@ -128,17 +131,26 @@ class _Watcher:
 
 @contextlib.contextmanager
 def watching(
-    progress: bool, callback: Any, server: host.Server | None = None
+    progress: bool, callback: Any, server: host.Server | None = None, needs_host: bool = False
 ) -> Iterator[tuple[Monitor | None, Callable[..., Any]]]:
-    """A monitor if one is wanted, and the function with which to compile and call the solver."""
-    if not progress and callback is None:
-        yield None, programs.call if server is None else server.call
-        return
+    """A monitor if one is wanted, and the function with which to call the solver.
+
+    Args:
+        needs_host: The solver does, and is written in stages. A bare call is then run by Python.
+    """
     if callback is not None:
         check.function("callback", callback, "callback(progress)")
-    server, watcher = server or host.Server(), _Watcher(bool(progress), callback)
+    is_watched = progress or callback is not None
+    server = server or (host.Server() if is_watched else None)
+    call: Any = programs.call if server is None else server.call
+    if needs_host:
+        call = functools.partial(call_in_python, call)
+    if server is None or not is_watched:
+        yield None, call
+        return
+    watcher = _Watcher(bool(progress), callback)
     with host.reachable(server, watcher) as handle, contextlib.closing(watcher):
-        yield Monitor(handle, callback is not None), server.call
+        yield Monitor(handle, callback is not None), call
 
 
 def _plain(x: Array) -> Array:

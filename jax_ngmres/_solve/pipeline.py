@@ -1,14 +1,12 @@
-"""The way from a posed problem to its `Result`, for every solver that has a gradient."""
+"""The way from a finished run to its `Result`, for every solver that has a gradient."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
+from jax_ngmres._derivatives.implicit import Condition, Solved, with_implicit_derivatives
 from jax_ngmres._problem.box import Box
-from jax_ngmres._runtime.closure import Program
-from jax_ngmres._runtime.lanes import in_turn
-from jax_ngmres._solve.derivatives import Condition, Solved, with_implicit_derivatives
 from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.result import Asked, Result
 from jax_ngmres._solve.state import Run
@@ -24,21 +22,17 @@ class Setting(NamedTuple):
     options: Options
 
 
-def result(
-    solve: Callable[[], Run],
-    condition_of: Callable[[Run], Condition],
-    setting: Setting,
-    lane: Program | None,
-    asked: Asked,
-) -> Result:
-    """Runs `solve`, which has no derivative, and gives its answer those of the condition.
+def solved_by(run: Run, tol: Array | None, options: Options) -> Solved:
+    budget = None
+    if options.derivatives == "approximate":  # `max_steps` does not count the first call
+        budget = 1 + jnp.minimum(options.max_steps, options.max_evals - 1)
+    return Solved(run.answer, run.met_tolerance, tol, budget)
 
-    Args:
-        lane: Under `vmap`, what one lane evaluates in a step.
-    """
+
+def result(run: Run, condition: Condition, setting: Setting, asked: Asked) -> Result:
+    """The `run` has no derivative, and its answer gets those of the `condition`."""
     layout, params, box, tol, options = setting
-    run = solve() if lane is None else in_turn(solve, lane.jaxpr)
-    answer = with_implicit_derivatives(condition_of(run), Solved.of(run, tol, options), box)
+    answer = with_implicit_derivatives(condition, solved_by(run, tol, options), box)
     return Result(
         params=layout.unpack(answer.x, params),
         value=answer.value,

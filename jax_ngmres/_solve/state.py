@@ -88,14 +88,14 @@ class Level(NamedTuple):
 class Run(NamedTuple):
     state: State
     status: Array
-    num_steps: Array
-    num_evals: Array
-    history: History | None
-    report_at: Array | None
-    noise: Array | None  # of the loss; each call measures it anew
-    memo: Any  # the stopping rule's
-    cursor: Any  # the method's, if it takes several turns for a step
-    level: Level | None  # only with a `loss_tol`
+    num_steps: Any = None
+    num_evals: Any = None
+    history: History | None = None
+    report_at: Array | None = None
+    noise: Array | None = None  # of the loss; each call measures it anew
+    memo: Any = None  # the stopping rule's
+    cursor: Any = None  # the method's, if it takes several turns for a step
+    level: Level | None = None  # only with a `loss_tol`
     search: Any = None  # what one review tells the next. The turns between do not carry it
 
     @property

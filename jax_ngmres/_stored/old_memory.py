@@ -1,13 +1,27 @@
-"""The memory of `accelerate` in format 1, which had no pace and other products in its window."""
+"""Memories that an earlier format held in another form."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jax_ngmres._linalg import ring
+from jax_ngmres._solve.state import State
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._window import ring
 from jax_ngmres._window.least_squares import Window
+from jax_ngmres.methods._fused_memory import FusedMemory
+
+_MOST_DENSE_UNKNOWNS = 2000  # in format 3
+
+
+def of_gauss_newton(stored: State, blank: State, is_dense: bool) -> State | None:
+    """Up to format 3 a large fit was left to `minimize`. Nothing of such a state serves."""
+    size = vec.size(blank.point.x)
+    is_large = not is_dense or size > _MOST_DENSE_UNKNOWNS
+    is_old = (
+        is_large and vec.size(stored.point.x) == size and isinstance(stored.memory, FusedMemory)
+    )
+    return None if is_old else stored
 
 
 def with_pace_and_products(memory: Any, first_pace: Any) -> Any:

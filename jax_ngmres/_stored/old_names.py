@@ -9,6 +9,7 @@ from typing import Any
 MOVED = {
     "_anderson": {"AndersonMemory": "_accelerate.anderson"},
     "_driver": {"State": "_solve.state"},
+    "_gauss_newton.recombination": {"Past": "_gauss_newton.steps.recombination"},
     "_least_squares": {"Window": "_window.least_squares"},
     "_monitor": {"Progress": "_solve.monitor"},
     "_objective": {"Point": "_problem.point", "Scales": "_problem.point"},

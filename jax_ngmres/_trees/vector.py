@@ -156,6 +156,11 @@ def matmul(a: Array, b: Array) -> Array:
     return product(a, b, ((a.ndim - 1,), (0,)))
 
 
+def diagonal(matrix: Array) -> Array:
+    """As a strided slice, which fuses where `jnp.diagonal` would gather."""
+    return lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
+
+
 def dot(x: Vector, y: Vector) -> Array:
     return total(map(lambda a, b: sum_of(a * b) if is_short(a) else contract(a, b), x, y))
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._arguments.functions import call
-from jax_ngmres._gauss_newton import rows as algebra
 from jax_ngmres._trees.leaves import PyTree, is_free
+from jax_ngmres._trees.rows import flattened, unflattened
 
 
 class Derived(NamedTuple):
@@ -27,9 +27,9 @@ def value_of(function: Callable[[PyTree], PyTree], params: PyTree) -> PyTree:
 
 
 def flat(value: PyTree) -> Array:
-    return algebra.flat(tuple(jax.tree.leaves(value)))
+    return flattened(tuple(jax.tree.leaves(value)))
 
 
 def with_errors(value: PyTree, errors: Any) -> Derived:
     leaves, tree = jax.tree.flatten(value)
-    return Derived(value, jax.tree.unflatten(tree, algebra.shaped(errors, tuple(leaves))))
+    return Derived(value, jax.tree.unflatten(tree, unflattened(errors, tuple(leaves))))

@@ -10,12 +10,12 @@ from jax_ngmres._arguments import checks as check
 from jax_ngmres._arguments.bounds import by_label, leaf_bounds
 from jax_ngmres._arguments.data import with_usable_args
 from jax_ngmres._arguments.params import as_unknowns
-from jax_ngmres._gauss_newton.choice import Wish, chosen_source
-from jax_ngmres._gauss_newton.columns import MOST_RANK, DenseSource, is_too_large
-from jax_ngmres._gauss_newton.products import ProductSource
-from jax_ngmres._gauss_newton.residuals import Function, Residuals
-from jax_ngmres._gauss_newton.robust import Cost
+from jax_ngmres._jacobian.choice import Preference, chosen_source
+from jax_ngmres._jacobian.dense import MOST_RANK, DenseSource, is_too_large
+from jax_ngmres._jacobian.products import ProductSource
+from jax_ngmres._jacobian.residuals import Function, Residuals
 from jax_ngmres._problem.box import Bounds
+from jax_ngmres._problem.robust import Cost
 from jax_ngmres._runtime import programs
 from jax_ngmres._runtime.closure import Closed
 from jax_ngmres._solve.result import Result
@@ -96,7 +96,7 @@ def uncertainty(
     if isinstance(params, Result):
         raise TypeError("`params` must be the fitted parameters. Pass `result.params`.")
     bounds, params = by_label(bounds, params), as_unknowns(params)
-    sides, wish = leaf_bounds(bounds, params), Wish.checked(jacobian, None)
+    sides, preference = leaf_bounds(bounds, params), Preference.checked(jacobian, None)
     noise = Noise(Cost.checked(robust, robust_scale), bool(absolute_sigma), bool(sandwich))
     mask, is_large = functions.checked_mask(mask), num_unknowns(params) > MOST_RANK
 
@@ -107,11 +107,11 @@ def uncertainty(
         counted = functions.counted(given, mask)
         values = Residuals.of(counted)
         if jacobian is None and not is_large and not is_too_large(counted, values):
-            return values, DenseSource.of(counted, values)
-        source = chosen_source(counted, values, wish, seeks_root=False)
+            return DenseSource.of(counted, values)
+        source = chosen_source(counted, values, preference, seeks_root=False)
         if isinstance(source, ProductSource):
             return source._replace(first_budget=0)  # its factor will serve many solves
-        return values, source
+        return source
 
     limits, program = sides and Bounds(*sides), with_usable_args(traced, args)
     if isinstance(program, ProductSource) or (isinstance(program, Closed) and is_large):
@@ -130,9 +130,9 @@ def _formed(function: Any, params: PyTree, bounds: Bounds | None, noise: Noise) 
 
         found = spread.of_likelihood(estimate, products, layout.eps)
     else:
-        residuals, source = function
+        residuals = function.residuals
         (rows, count), eps = residuals.at(estimate.x), max(layout.eps, residuals.eps)
-        columns = source.jacobian(residuals, estimate.inside, rows, bounds and estimate.box).columns
+        columns = function.jacobian(estimate.inside, rows, bounds and estimate.box).columns
         found = spread.of_residuals(estimate, rows, columns, count, eps, noise)
     stderr, correlation, covariance = found.errors()
     errors = layout.unpack((stderr,)), covariance, correlation

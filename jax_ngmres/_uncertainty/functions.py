@@ -10,11 +10,11 @@ from jax import Array
 
 from jax_ngmres._arguments.data import as_array, is_nested_list
 from jax_ngmres._arguments.functions import call_loss
-from jax_ngmres._gauss_newton import rows as algebra
-from jax_ngmres._gauss_newton.residuals import Function, start_of
+from jax_ngmres._jacobian.residuals import Function, start_of
 from jax_ngmres._runtime.closure import Closed, close
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree
+from jax_ngmres._trees.rows import num_entries
 
 
 def checked_mask(mask: PyTree) -> PyTree:
@@ -33,7 +33,7 @@ def counted(function: Function, mask: PyTree) -> Function:
 def _masked(params: PyTree, function: Function, mask: PyTree) -> tuple[list[Array], Array]:
     residuals, leaves, _ = function.residuals(params)
     if mask is None:
-        return leaves, jnp.asarray(algebra.count(tuple(leaves)))
+        return leaves, jnp.asarray(num_entries(tuple(leaves)))
     try:
         masks = jax.tree.leaves(jax.tree.broadcast(mask, residuals))
         pairs = zip(masks, jax.tree.leaves(residuals), strict=True)

@@ -9,21 +9,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_ngmres._arguments import checks as check
-from jax_ngmres._gauss_newton import rows as algebra
-from jax_ngmres._gauss_newton.damped import Damped
-from jax_ngmres._gauss_newton.jacobian import Hint
-from jax_ngmres._gauss_newton.linear_model import LinearModel
-from jax_ngmres._gauss_newton.products import ProductSource
-from jax_ngmres._gauss_newton.residuals import as_vector
-from jax_ngmres._gauss_newton.source import Posing
+from jax_ngmres._derivatives.equilibration import by_curvature
+from jax_ngmres._jacobian.linear_model import LinearModel
+from jax_ngmres._jacobian.normal_equations import NormalEquations, least_damping
+from jax_ngmres._jacobian.products import ProductSource
+from jax_ngmres._jacobian.residuals import as_vector
+from jax_ngmres._linalg.cg import conjugate_gradients
+from jax_ngmres._linalg.krylov import MOST_PRODUCTS, Goal
 from jax_ngmres._problem.box import Bounds
 from jax_ngmres._runtime.closure import Closed, close
 from jax_ngmres._runtime.host import Server
-from jax_ngmres._solve.equilibration import by_curvature
-from jax_ngmres._solve.krylov import MOST_PRODUCTS, Goal, conjugate_gradients
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree
+from jax_ngmres._trees.rows import flattened, like_unknowns, num_entries, squared_norms
 from jax_ngmres._trees.vector import Vector
 from jax_ngmres._uncertainty import derived
 from jax_ngmres._uncertainty.derived import Derived
@@ -67,7 +66,7 @@ class LargeUncertainty:
         value, layout = derived.value_of(function, self.params), self._problem.layout
         gradient = close(_gradient, _with_index, function, self.params, layout.packed)
         errors = Server().call(
-            _errors, self._problem, gradient, algebra.count(tuple(jax.tree.leaves(value)))
+            _errors, self._problem, gradient, num_entries(tuple(jax.tree.leaves(value)))
         )
         return derived.with_errors(value, errors)
 
@@ -106,7 +105,7 @@ class LargeUncertainty:
 
 def _summary(problem: Large) -> tuple[Array, Array, Array | None]:
     inverse = _inverse(problem)
-    return algebra.flat(inverse.is_held), algebra.flat(inverse.estimate.is_fixed), inverse.dof
+    return flattened(inverse.is_held), flattened(inverse.estimate.is_fixed), inverse.dof
 
 
 def _errors(problem: Large, gradient: Closed, count: int) -> Array:
@@ -127,7 +126,7 @@ def _covariance(problem: Large) -> Array:
 
     def row(index: Array) -> tuple[Array, Array]:
         found, error = inverse.of(_unit(inverse.estimate.x, index))
-        return algebra.flat(found), error
+        return flattened(found), error
 
     matrix, errors = lax.map(row, jnp.arange(problem.layout.size))
     errors = jnp.where(_has_no_error(inverse), jnp.nan, errors)
@@ -137,11 +136,11 @@ def _covariance(problem: Large) -> Array:
 
 
 def _has_no_error(inverse: _Inverse) -> Array:
-    return algebra.flat(inverse.is_held) & ~algebra.flat(inverse.estimate.is_fixed)
+    return flattened(inverse.is_held) & ~flattened(inverse.estimate.is_fixed)
 
 
 def _unit(like: Vector, index: Array) -> Vector:
-    return algebra.as_unknowns(((jnp.arange(vec.size(like)) == index).astype(like[0].dtype),), like)
+    return like_unknowns(((jnp.arange(vec.size(like)) == index).astype(like[0].dtype),), like)
 
 
 def _with_index(_: Any, params: PyTree, packed: bool) -> tuple[Vector, Array]:
@@ -166,7 +165,7 @@ def _inverse(problem: Large) -> _Inverse:
 def _of_residuals(source: ProductSource, estimate: Estimate, noise: Noise) -> _Inverse:
     rows, count = source.residuals.at(estimate.x)
     eps = max(source.layout.eps, source.residuals.eps)
-    plain = source.jacobian(source.residuals, estimate.inside, rows, None)
+    plain = source.jacobian(estimate.inside, rows, None)
     model = LinearModel.of(estimate.x, rows, plain, noise.weights(rows), eps)
     per_norm = vec.each(lambda n: vec.inverse_or_zero(n * model.size), model.column_norms)
     pull = plain.transposed_times(noise.pulls(rows))
@@ -174,29 +173,34 @@ def _of_residuals(source: ProductSource, estimate: Estimate, noise: Noise) -> _I
     is_idle = vec.each(lambda held, norm: ~held & (norm == 0), is_held, model.column_norms)
     free = vec.each(lambda held, idle: ~held & ~idle, is_held, is_idle)
     dof = count - vec.total(jnp.sum(part, dtype=count.dtype) for part in free)
-    scale, yes = noise.scale(rows, count, dof), jnp.bool_(True)
-    hint = Hint(0 * scale, yes, 0 * scale)
-    blank = Damped.posed(Posing(model, model.column_norms, free, eps, yes, yes, hint))
+    scale, one = noise.scale(rows, count, dof), jnp.ones_like(model.size)
+    per_scaling = vec.each(lambda f, n: f * vec.inverse_or_zero(n), free, model.column_norms)
+    equations = NormalEquations.of(model, per_scaling, least_damping(eps) * one, jnp.bool_(True))
+    equations = equations.factored(model.jacobian)
+    goal = Goal(vec.eps(estimate.x) ** 0.6 * one, 0 * one, jnp.int32(MOST_PRODUCTS))
 
     def inverse(grad: Vector) -> tuple[Vector, Array, Array]:
         """(JᵀJ)⁻¹g and √gᵀ(JᵀJ)⁻¹g; and a factor of 1, or infinite or NaN if they are no good."""
-        target = vec.each(lambda s, g: s * g / model.size, blank.per_scaling, grad)
+        target = vec.each(lambda s, g: s * g / model.size, per_scaling, grad)
         size = vec.norm(target)
-        solved, left = blank.solved_for(
-            model.jacobian, vec.scale(vec.inverse_or_zero(size), target)
-        )
-        whole, owed = vec.dot(solved.target, solved.u), solved.damping * vec.dot(solved.u, solved.u)
+        target = vec.scale(vec.inverse_or_zero(size), target)
+        end = equations.solve(model.jacobian, target, goal)
+        whole, owed = vec.dot(target, end.x), equations.damping * vec.dot(end.x, end.x)
         is_null = vec.any_of(vec.each(lambda idle, g: idle & (g != 0), is_idle, grad))
         is_null |= owed > _NULL_SHARE * whole
-        spoilt = jnp.where(is_null, jnp.inf, jnp.where(left <= eps**0.5, 1, jnp.nan))
-        return vec.scale(size / model.size, solved.step), size * jnp.sqrt(whole + owed), spoilt
+        spoilt = jnp.where(is_null, jnp.inf, jnp.where(end.square <= eps, 1, jnp.nan))
+        return (
+            vec.scale(size / model.size, vec.multiply(per_scaling, end.x)),
+            size * jnp.sqrt(whole + owed),
+            spoilt,
+        )
 
     def of(grad: Vector) -> tuple[Vector, Array]:
         found, error, spoilt = inverse(grad)
         if noise.sandwich:
             sizes = vec.each(jnp.abs, noise.pulls(rows))
             shares = vec.multiply(sizes, plain.times(found))
-            error = jnp.sqrt(algebra.squares(shares)[0]) / (1 + jnp.iscomplexobj(rows[0])) ** 0.5
+            error = jnp.sqrt(squared_norms(shares)[0]) / (1 + jnp.iscomplexobj(rows[0])) ** 0.5
             meat = plain.transposed_times(vec.multiply(sizes, shares))
             found = vec.scale(1 / (1 + jnp.iscomplexobj(rows[0])), inverse(meat)[0])
         return vec.scale(scale**2, found), jnp.where(spoilt == 1, scale * error, spoilt)

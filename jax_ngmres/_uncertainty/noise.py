@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jax_ngmres._gauss_newton import rows as algebra
-from jax_ngmres._gauss_newton.robust import Cost
-from jax_ngmres._gauss_newton.rows import Rows
+from jax_ngmres._problem.robust import Cost
 from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.rows import Rows, squared_norms
 
 
 class Noise(NamedTuple):
@@ -36,7 +35,7 @@ class Noise(NamedTuple):
         if self.absolute_sigma:
             return self._of_unit_noise(count.dtype)
         size = vec.largest(pulls := self.pulls(rows))
-        (square,) = algebra.squares(vec.scale(vec.inverse_or_zero(size), pulls))
+        (square,) = squared_norms(vec.scale(vec.inverse_or_zero(size), pulls))
         scatter = jnp.where(dof > 0, size * jnp.sqrt(square / dof), jnp.inf)
         if self.cost.robust is None:
             return scatter

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_ngmres._gauss_newton import rows as algebra
-from jax_ngmres._gauss_newton.columns import differences
-from jax_ngmres._gauss_newton.factorisations import svd
-from jax_ngmres._gauss_newton.residuals import as_vector
-from jax_ngmres._gauss_newton.rows import Columns, Rows
+from jax_ngmres._jacobian.dense import differences
+from jax_ngmres._jacobian.residuals import as_vector
+from jax_ngmres._linalg.qr import qr_triangle
+from jax_ngmres._linalg.svd import svd
 from jax_ngmres._problem.box import Bounds, Box
 from jax_ngmres._runtime.settings import replicated
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree, is_traced
+from jax_ngmres._trees.rows import Columns, Rows, bordered, safe_norms
 from jax_ngmres._trees.vector import Vector, inverse_or_zero, matmul, scrambled
 from jax_ngmres._uncertainty.derived import Derived, flat, with_errors
 from jax_ngmres._uncertainty.noise import Noise
@@ -113,7 +113,7 @@ class Spread(NamedTuple):
         return known if self.mixing is None else self._product(known, self.mixing)
 
     def _norms(self, matrix: Array) -> Array:
-        return algebra.norms(matrix.T, self._xp)
+        return safe_norms(matrix.T, self._xp)
 
 
 def of_residuals(
@@ -121,11 +121,11 @@ def of_residuals(
 ) -> Spread:
     """s²(JᵀJ)⁻¹, from the SVD of J with columns of length 1. `count` of the rows are data."""
     pulls = noise.pulls(rows)
-    triangle = algebra.triangle(algebra.beside(columns, pulls))
-    jacobian, per_norm = triangle[:, :-1], inverse_or_zero(algebra.norms(triangle[:, :-1]))
+    triangle = qr_triangle(bordered(columns, pulls))
+    jacobian, per_norm = triangle[:, :-1], inverse_or_zero(safe_norms(triangle[:, :-1]))
     (is_held,) = estimate.holds((-matmul(triangle[:, -1], jacobian * per_norm) * per_norm,))
     if noise.sandwich and noise.cost.robust:
-        jacobian = algebra.triangle(vec.multiply(noise.weights(rows), columns))
+        jacobian = qr_triangle(vec.multiply(noise.weights(rows), columns))
     _, values, right = svd(jnp.where(is_held, 0, jacobian * per_norm).T)
     floor = _RANK_ULPS * eps * jnp.maximum(jnp.max(values), 1)
     units = jnp.where(is_held, 0, jnp.where(per_norm > 0, per_norm, 1))
@@ -136,7 +136,7 @@ def of_residuals(
     if noise.sandwich:
         # Each part of a complex residual has half of its variance.
         sizes = vec.each(lambda pull: abs(pull) / (1 + jnp.iscomplexobj(pull)) ** 0.5, pulls)
-        meat = algebra.triangle(vec.multiply(sizes, columns))
+        meat = qr_triangle(vec.multiply(sizes, columns))
         mixing = matmul(meat, jnp.where(values > floor, factor, 0)).T
     held, scale = (is_held, estimate.is_fixed[0]), noise.scale(rows, count, dof)
     return Spread(estimate.inside[0], factor, values <= floor, *held, scale, mixing, dof)

@@ -19,11 +19,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_ngmres._linalg import lu, ring
 from jax_ngmres._runtime.batches import most_of_any_lane
-from jax_ngmres._runtime.loops import rare_loop
+from jax_ngmres._runtime.loops import plain_loop
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
-from jax_ngmres._window import lu, ring
 from jax_ngmres._window.least_squares import Window
 
 _CURVING = 0.01  # the model's relative error, for a pair as far away as the start is
@@ -82,7 +82,7 @@ def extrapolation(
     move then opposes the residual, or the determinant is negative, and the horizon is cut.
     """
     capacity, (gram, cross) = len(window.scales), window.matrix
-    squares, curvatures = lu.diagonal(gram), lu.diagonal(cross)
+    squares, curvatures = vec.diagonal(gram), vec.diagonal(cross)
     live = (ring.ages(window.head, capacity) < window.size) & (squares > 0)
     distances = ring.sums_back_to(
         jnp.where(live, window.scales * jnp.sqrt(squares), 0), window.head
@@ -117,7 +117,7 @@ def extrapolation(
         )
 
     start = jnp.int32(_MOST_SOLVES) * wanted, horizon, jnp.zeros_like(target)
-    _, horizon, weights = rare_loop(lambda carry: carry[0] > 0, solve, start)
+    _, horizon, weights = plain_loop(lambda carry: carry[0] > 0, solve, start)
     return weights, horizon
 
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from jax_ngmres._linalg import lu, ring
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector, matmul
-from jax_ngmres._window import lu, ring
 
 
 class Window(NamedTuple):

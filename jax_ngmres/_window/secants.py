@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jax_ngmres._linalg import ring
 from jax_ngmres._problem.point import Point
 from jax_ngmres._runtime.loops import once_if
 from jax_ngmres._search.chord import Pair
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.reductions import sum_of
 from jax_ngmres._trees.vector import Vector, matmul
-from jax_ngmres._window import ring
 from jax_ngmres._window.diagonal import first_diagonal
 from jax_ngmres._window.scaling import Scaling
 

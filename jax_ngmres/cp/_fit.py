@@ -12,6 +12,8 @@ from jax_ngmres._accelerate import traced_step
 from jax_ngmres._accelerate.anderson import LOOP, Anderson
 from jax_ngmres._accelerate.plain import Plain
 from jax_ngmres._accelerate.stride import Stride
+from jax_ngmres._derivatives.implicit import Condition, with_implicit_derivatives
+from jax_ngmres._derivatives.linear import Matrix
 from jax_ngmres._minimize.entry import pose, solve
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point, Scales
@@ -20,10 +22,9 @@ from jax_ngmres._runtime.loops import cond
 from jax_ngmres._runtime.settings import standard_promotion
 from jax_ngmres._runtime.skeleton import split
 from jax_ngmres._solve import steps
-from jax_ngmres._solve.derivatives import Condition, Solved, with_implicit_derivatives
 from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.history import History
-from jax_ngmres._solve.linear import Matrix
+from jax_ngmres._solve.pipeline import solved_by
 from jax_ngmres._solve.rule import Rule
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
@@ -122,7 +123,7 @@ def _iterated(
     state = steps.start(objective, method, first._replace(x=vec.select(first.finite, first.x, x)))
     run = steps.solve_by_steps(objective, method, rule_for(method), state, options, loop=LOOP)
 
-    inputs, solved = traced_step.Inputs(run.answer.aux, (), captured), Solved.of(run, tol, options)
+    inputs, solved = traced_step.Inputs(run.answer.aux, (), captured), solved_by(run, tol, options)
     answer = with_implicit_derivatives(Condition(evaluate, inputs, Matrix.GENERAL), solved)
     counts = run.status, run.num_steps, run.num_evals
     return Fit(layout.unpack(answer.x)[0], answer.value, *counts, run.history, run.levelled)

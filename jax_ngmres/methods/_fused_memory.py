@@ -6,10 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jax_ngmres._linalg import ring
 from jax_ngmres._problem.point import Point
 from jax_ngmres._search.chord import Pair
 from jax_ngmres._trees.vector import Vector
-from jax_ngmres._window import ring, trust
+from jax_ngmres._window import trust
 from jax_ngmres._window.scaling import Scaling
 from jax_ngmres._window.secants import Direction, Secants
 from jax_ngmres.methods._decisions import Decision

@@ -3,19 +3,15 @@
 import jax.numpy as jnp
 import pytest
 
-from jax_ngmres._gauss_newton.decisions import (
-    Patience,
-    Reduction,
-    is_accepted,
-    next_radius,
-    progress_of,
-)
+from jax_ngmres._gauss_newton.steps.acceptance import Reduction, is_accepted, next_radius
+from jax_ngmres._gauss_newton.stopping.patience import Patience, progress_of
 
 YES, NO = jnp.bool_(True), jnp.bool_(False)
 
 
 def trial(actual, predicted, noise=1e-6, is_whole=YES, is_felt=YES, is_smooth=NO):
-    return Reduction(*map(jnp.float32, (actual, predicted, noise)), is_whole, is_felt, is_smooth)
+    sizes = map(jnp.float32, (actual, predicted, noise))
+    return Reduction(*sizes, is_whole, is_felt, is_smooth, square=jnp.float32(0))
 
 
 @pytest.mark.parametrize(
@@ -55,7 +51,7 @@ def test_patience_is_renewed_by_a_gain_or_a_shorter_step():
     patience = Patience(jnp.int32(0), jnp.float32(1), YES)
     for _ in range(3):
         assert not patience.is_spent
-        patience = patience.after(NO, YES, 1.0, NO)
+        patience = patience.after_trial(NO, YES).promised(1.0)
     assert patience.is_spent
-    assert patience.after(NO, YES, 0.5, NO) == (0, 0.5, True)
-    assert patience.after(YES, NO, 2.0, NO) == (0, 2, False)
+    assert patience.after_trial(NO, YES).promised(0.5) == (0, 0.5, True)
+    assert patience.after_trial(YES, NO).promised(2.0) == (0, 2, False)

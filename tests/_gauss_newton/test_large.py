@@ -11,7 +11,7 @@ from helpers import compilations, eps, status
 from scipy import sparse
 
 import jax_ngmres as ng
-from jax_ngmres._gauss_newton import patterns
+from jax_ngmres._jacobian import patterns
 
 slow = pytest.mark.slow
 both_kinds = pytest.mark.parametrize("kind", ["sparse", "matrix_free"])

@@ -141,7 +141,7 @@ def test_a_fit_of_full_rank_evaluates_nothing_more(x64, monkeypatch):
         return ng.least_squares(lambda p: two_decays(T, *p) - y, start).num_evals
 
     with_review = evaluations()
-    monkeypatch.setattr("jax_ngmres._gauss_newton.solving.reviewed", lambda *given: given[-2])
+    monkeypatch.setattr("jax_ngmres._gauss_newton.iteration.reviewed", lambda *given: given[-2])
     assert evaluations() == with_review
 
 

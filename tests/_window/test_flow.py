@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jax_ngmres._window import flow, lu, ring
+from jax_ngmres._linalg import ring
+from jax_ngmres._window import flow
 
 
 def test_an_extrapolation_is_the_dense_implicit_step_at_every_length(x64):
@@ -29,16 +30,6 @@ def test_an_extrapolation_is_the_dense_implicit_step_at_every_length(x64):
         system = basis @ (np.eye(size) / horizon - jacobian) @ basis.T
         jump = np.linalg.solve(system, basis @ residual) @ basis
         np.testing.assert_allclose(move, jump + jacobian @ jump, atol=1e-9)
-
-
-@pytest.mark.parametrize("solve", [lu.solve, lu.by_elimination])
-def test_a_small_solve_and_the_sign_of_its_determinant(solve, x64):
-    rng = np.random.default_rng(0)
-    matrices, targets = rng.normal(size=(20, 6, 6)), rng.normal(size=(20, 6))
-    matrices[:, 0, 0] = 0  # so that it must pivot
-    found, is_positive = jax.jit(jax.vmap(solve))(matrices, targets)
-    np.testing.assert_allclose(np.einsum("bij,bj->bi", matrices, found), targets, atol=1e-10)
-    np.testing.assert_array_equal(is_positive, np.linalg.det(matrices) > 0)
 
 
 @pytest.mark.parametrize("head", [0, 2, 4])

@@ -13,8 +13,8 @@ from sklearn.datasets import load_wine
 from sklearn.linear_model import LogisticRegression
 
 import jax_ngmres as ng
+from jax_ngmres._linalg import ring
 from jax_ngmres._runtime.transforms import num_lanes
-from jax_ngmres._window import ring
 from jax_ngmres._window.length import Workload, affordable_window
 from jax_ngmres.methods import Fused
 

@@ -7,9 +7,10 @@ import pytest
 from helpers import eps
 
 import jax_ngmres as ng
+from jax_ngmres._linalg import ring
 from jax_ngmres._problem.point import Point
 from jax_ngmres._search.chord import Pair
-from jax_ngmres._window import ring, trust
+from jax_ngmres._window import trust
 from jax_ngmres._window.least_squares import Window
 from jax_ngmres._window.scaling import Scaling
 from jax_ngmres._window.secants import Secants

@@ -1,0 +1,1 @@
+"""Derivatives of a solution, and the checked linear solves that they take."""

@@ -1,0 +1,72 @@
+"""The units of the unknowns and of the equations, and the first radius."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_ngmres._gauss_newton.solver import Solver
+from jax_ngmres._gauss_newton.state import Memory
+from jax_ngmres._jacobian.interface import Jacobian
+from jax_ngmres._jacobian.linear_model import LinearModel
+from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.rows import Rows
+from jax_ngmres._trees.vector import Vector
+
+_MOST_SPREAD = 100  # between the sizes of equations that are taken as they come
+_LEAST_EFFECT = 0.3  # of the largest that any entry has: so none moves by many times its size
+_MOST_EFFECT = 100  # times the residuals: an entry with more is an offset, such as a date
+_LEAST_SIZE = 0.01  # of the largest entry, or of 1: a smaller one has yet to show its size
+
+
+def balancing(solver: Solver, x: Vector, rows: Rows, jacobian: Jacobian) -> Rows:
+    """Weights for the equations. One in small units would be lost in the rounding of the others."""
+    # A field often starts near 0 and not at it, and that says nothing of its size.
+    is_unknown = vec.each(lambda x: abs(x) < 1 if solver.is_square else x == 0, x)
+    terms = jacobian.absolute_times(vec.each(lambda u, x: jnp.where(u, 1, abs(x)), is_unknown, x))
+    sizes = vec.add(vec.each(jnp.abs, rows), terms)
+    least = vec.largest(sizes) / _MOST_SPREAD
+    return vec.each(lambda size: jnp.maximum(least * vec.inverse_or_zero(size), 1), sizes)
+
+
+def remembered(
+    memory: Memory, x: Vector, model: LinearModel, forgets: Array, has_moved: Array
+) -> Memory:
+    share = jnp.where(forgets, 0, jnp.where(has_moved, 0.5, 1))
+    norms = vec.scale(model.size, model.column_norms)
+    return memory._replace(
+        units=vec.each(jnp.fmax, vec.scale(share, memory.units), norms),
+        reach=vec.each(lambda reach, x: jnp.maximum(reach, abs(x)), memory.reach, x),
+    )
+
+
+def first_radius(solver: Solver, x: Vector, model: LinearModel) -> Array:
+    """The first step may double the parameters, or cancel the residuals.
+
+    A Krylov step is first tried whole, since on a fine mesh it is far longer than that.
+    """
+    if not solver.is_dense:
+        return jnp.full_like(model.size, jnp.inf)
+    effects = vec.multiply(model.column_norms, x)
+    return jnp.sqrt(jnp.maximum(vec.dot(effects, effects), 2 * model.cost)) * model.size
+
+
+def of_unknowns(
+    solver: Solver, x: Vector, model: LinearModel, units: Vector, has_restarted: Array
+) -> Vector:
+    if not solver.is_dense:  # Marquardt's own, which suits many loosely coupled entries
+        return model.column_norms
+    least = vec.scale(~has_restarted, _least_scaling(model, x))
+    return vec.each(lambda units, least: jnp.fmax(units / model.size, least), units, least)
+
+
+def _least_scaling(model: LinearModel, x: Vector) -> Vector:
+    """One in which no entry is free to move by many times its size, however small its effect.
+
+    Scaled by its column's norm, a rate that has died out would be sent to infinity. An entry of 0,
+    or of 1e-10 beside others of 1, has yet to show its size.
+    """
+    largest, effect = vec.largests(x, vec.multiply(model.column_norms, x))
+    effect = jnp.minimum(effect, _MOST_EFFECT * jnp.sqrt(2 * model.cost))
+    least = _LEAST_SIZE * jnp.minimum(largest, 1)
+    return vec.each(
+        lambda x: jnp.where(x == 0, 0, _LEAST_EFFECT * effect / jnp.maximum(abs(x), least)), x
+    )

@@ -1,0 +1,1 @@
+"""The kinds of step. `acceptance` judges a trial of any kind."""

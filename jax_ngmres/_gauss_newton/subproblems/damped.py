@@ -1,0 +1,194 @@
+"""The subproblem of a large fit, by the normal equations.
+
+Each λ costs a solve, so the search for it is rough, and starts from the last point's.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jax_ngmres._gauss_newton.steps.acceptance import MOST_GROWTH
+from jax_ngmres._gauss_newton.subproblems.interface import Hint, NullSpace, Statement
+from jax_ngmres._jacobian.normal_equations import NormalEquations, least_damping
+from jax_ngmres._linalg import cg
+from jax_ngmres._linalg.krylov import MOST_PRODUCTS, Goal
+from jax_ngmres._runtime.drivers import driver, stage
+from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.rows import Rows, num_entries, squared_norms
+from jax_ngmres._trees.vector import Vector
+
+_FIRST_DAMPING = 1e-4  # as in Ceres
+_FORCING = 0.03  # the share of the gradient that a step may leave; less saves no steps
+_TRUNCATION = 0.1  # Ceres's share, for the test of Nash and Sofer
+_USUAL_PRODUCTS = 1000  # by then a new linearisation is the better buy
+_SLACK = 2  # the radii that a step may measure: a nearer fit is not worth a solve
+_MOST_SOLVES = 8  # each at least doubles λ
+_NULL_ULPS = 30  # a weaker direction would be lost by the SVD too
+
+
+class Damped(NamedTuple):
+    equations: NormalEquations
+    target: Vector  # −Bᵀr
+    least_damping: Array
+    tolerance: Array  # a residual so small leaves under a hundredth of s² to gain
+    is_careful: Array
+    u: Vector
+    left: Array  # the norm of its residual
+    is_solved: Array
+    newton: Vector  # the step for the first λ, which is the undamped one if `null.is_known`
+    reduction: Array
+    null: NullSpace
+
+    @classmethod
+    def of(cls, statement: Statement) -> "Damped":
+        blank, radius, wanted = _unsolved(statement)
+        return _with_newton(blank.within(statement.model.jacobian, radius, wanted), statement.eps)
+
+    @property
+    def step(self) -> Vector:
+        return vec.multiply(self.equations.per_scaling, self.u)
+
+    @property
+    def is_whole(self) -> Array:
+        return self.equations.damping <= self.least_damping
+
+    def within(self, jacobian: Any, radius: Array, wanted: Array) -> "Damped":
+        def solve(carry: tuple[Damped, Array, Array]) -> tuple[Damped, Array, Array]:
+            old, problem = _with_next_damping(carry[0], jacobian, radius)
+            old = old._replace(equations=old.equations.factored(jacobian))
+            end = old.equations.solve(jacobian, *problem)
+            new = _solved(old, jacobian, problem[1], end)
+            return new, *_is_unfit(new, radius, wanted, carry[2])
+
+        start = self, *_is_unfit(self, radius, wanted, np.int32(0))
+        return driver().loop(lambda carry: carry[1], solve, start)[0]
+
+    @stage
+    def holding(self, jacobian: Any, free: Vector, fixed: Vector) -> "Damped":
+        per_scaling = vec.multiply(free, self.equations.per_scaling)
+        equations = self.equations._replace(per_scaling=per_scaling)
+        pull = equations.transposed_times(jacobian, jacobian.times(fixed))
+        target = vec.subtract(vec.multiply(free, self.target), pull)
+        return self._replace(equations=equations, target=target, is_solved=jnp.bool_(False))
+
+    def step_for(self, jacobian: Any, residual: Rows, is_damped: bool = True) -> Vector:
+        """By the factor. Without one it is zero, since the solve is not worth its cost."""
+        pull = self.equations.transposed_times(jacobian, residual)
+        u = self.equations.factoring.solve(jacobian.source, pull, vec.zeros_like)
+        return vec.each(lambda s, u: -(s * u), self.equations.per_scaling, u)
+
+    def preconditioned(self, jacobian: Any, grad: Vector) -> Vector:
+        """Near (JᵀJ)⁻¹ times `grad`, for a derivative. That is in the user's units."""
+        per_scaling, size = self.equations.per_scaling, self.equations.size
+        target = vec.each(lambda s, g: s * (g / size / size), per_scaling, grad)
+        return vec.multiply(per_scaling, self.equations.preconditioner(jacobian)(target))
+
+    def null_space(self, x: Vector) -> NullSpace:
+        return self.null
+
+    def null_part(self, jacobian: Any, v: Vector) -> Vector:
+        """What a short solve leaves unexplained, which includes any direction that is only weak."""
+        b, goal = _projection(self.equations, v)
+        return _unexplained(
+            self.equations, jacobian, b, self.equations.solve(jacobian, b, goal).best
+        )
+
+    def hint(self, room: Array) -> Hint:
+        damping = self.equations.damping / jnp.fmin(jnp.fmax(room, 1), MOST_GROWTH) ** 2
+        return Hint(damping, self.equations.factoring.is_used, last_norm=jnp.zeros_like(damping))
+
+
+@stage
+def _unsolved(statement: Statement) -> tuple[Damped, Array, Array]:
+    """With the radius, and the true, that ask for one solve."""
+    model, hint, no = statement.model, statement.hint, jnp.bool_(False)
+    assert hint is not None
+    (square,), count = squared_norms(model.residual), num_entries(model.rows)
+    least = jnp.asarray(least_damping(statement.eps), square.dtype)
+    damping = jnp.where(hint.damping > 0, hint.damping, _FIRST_DAMPING)
+    damping = jnp.where(statement.is_careful, least, jnp.maximum(damping, least))
+    per_scaling = vec.each(
+        lambda f, d: f * vec.inverse_or_zero(d), statement.free, statement.scaling
+    )
+    rank, zeros = min(count, vec.size(per_scaling), 2**31 - 1), vec.zeros_like(per_scaling)
+    blank = Damped(
+        equations=NormalEquations.of(model, per_scaling, damping, hint.uses_factor),
+        target=vec.each(lambda s, g: -s * g, per_scaling, model.grad),
+        least_damping=least,
+        tolerance=jnp.sqrt(least * square / count) / 10,
+        is_careful=statement.is_careful,
+        u=zeros,
+        left=square,
+        is_solved=no,
+        newton=zeros,
+        reduction=square,
+        null=NullSpace(jnp.int32(rank), is_empty=no, part=zeros, hidden=square, is_known=no),
+    )
+    return blank, jnp.inf + least, ~no
+
+
+@stage
+def _is_unfit(now: Damped, radius: Array, wanted: Array, solves: Any) -> tuple[Array, Array]:
+    """And the count of `solves` after another."""
+    is_unfit = ~now.is_solved | (vec.norm(now.u) > _SLACK * radius)
+    return wanted & is_unfit & (solves < _MOST_SOLVES), solves + 1
+
+
+@stage
+def _with_next_damping(old: Damped, jacobian: Any, radius: Array) -> tuple[Damped, Any]:
+    """And the arguments of its solve. λ grows as if the matrix were its Rayleigh quotient."""
+    damping, length, size = old.equations.damping, vec.norm(old.u), vec.norm(old.target)
+    more = (length / radius - 1) * vec.dot(old.target, old.u) / length**2
+    damping += jnp.where(old.is_solved, jnp.fmax(more, damping), 0)
+
+    tight = jnp.clip(old.tolerance / size, vec.eps(old.u) ** 0.75, _FORCING)
+    usual = jnp.where(old.is_careful, MOST_PRODUCTS, _USUAL_PRODUCTS)
+    budget = old.equations.factoring.budget(jacobian.source, usual)
+    goal = Goal(jnp.where(old.is_careful, tight, _FORCING), rounding=0 * size, products=budget)
+    # With a factor to turn to, slow progress is a reason to do that, and not to stop.
+    share = None if jacobian.source.factor is not None else _TRUNCATION * ~old.is_careful
+    new = old._replace(equations=old.equations._replace(damping=damping))
+    return new, (vec.scale(vec.inverse_or_zero(size), old.target), goal, share)
+
+
+@stage
+def _solved(old: Damped, jacobian: Any, goal: Goal, end: cg.Iterate) -> Damped:
+    has_failed, size = ~(end.square <= goal.accuracy**2), vec.norm(old.target)
+    factoring, repeats = old.equations.factoring.after(jacobian.source, has_failed)
+    return old._replace(
+        equations=old.equations._replace(factoring=factoring),
+        u=vec.scale(size, end.x),
+        left=size * jnp.sqrt(end.square),
+        is_solved=~repeats,
+    )
+
+
+@stage
+def _with_newton(first: Damped, eps: float) -> Damped:
+    least, length = first.least_damping, vec.norm(first.u)
+    enough = jnp.maximum(first.tolerance, eps**0.75 * vec.norm(first.target))
+    is_known = first.is_whole & (first.left <= enough)
+    # A direction whose singular value is below √λ shows only in the length of the step.
+    hidden = (least * length / jnp.maximum(_NULL_ULPS * eps, least**0.75)) ** 2
+    null = first.null._replace(
+        is_empty=is_known, hidden=jnp.minimum(hidden, first.null.hidden), is_known=is_known
+    )
+    reduction = (vec.dot(first.target, first.u) + first.equations.damping * length**2) / 2
+    return first._replace(newton=first.step, reduction=jnp.maximum(reduction, 0), null=null)
+
+
+@stage
+def _projection(equations: NormalEquations, v: Vector) -> tuple[Vector, Goal]:
+    """Any one direction has about 1/√n of `v`, and a hundredth of that may be left."""
+    b = vec.multiply(vec.each(vec.inverse_or_zero, equations.per_scaling), v)
+    accuracy = jnp.asarray(0.01 / vec.size(b) ** 0.5, b[0].dtype)
+    return b, Goal(accuracy, rounding=0 * accuracy, products=jnp.int32(_USUAL_PRODUCTS))
+
+
+@stage
+def _unexplained(equations: NormalEquations, jacobian: Any, b: Vector, u: Vector) -> Vector:
+    image = jacobian.times(vec.multiply(equations.per_scaling, u))
+    left = vec.subtract(b, equations.transposed_times(jacobian, image))
+    return vec.multiply(equations.per_scaling, left)

@@ -1,0 +1,256 @@
+"""The second half of a turn: tries steps, or probes, until there is a point to go to."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_ngmres._gauss_newton.arrival import just_inside
+from jax_ngmres._gauss_newton.phases import (
+    PROBES,
+    Evaluation,
+    Phase,
+    Reply,
+    Request,
+    Verdict,
+    go_on,
+    is_among,
+)
+from jax_ngmres._gauss_newton.solver import Linearisation, Solver
+from jax_ngmres._gauss_newton.state import Course, Memory, Trial
+from jax_ngmres._gauss_newton.steering import steered
+from jax_ngmres._gauss_newton.steps import acceptance, recombination, trust_region
+from jax_ngmres._gauss_newton.steps.acceptance import Reduction
+from jax_ngmres._gauss_newton.steps.continuation import accepts
+from jax_ngmres._gauss_newton.steps.plateau import Departure
+from jax_ngmres._gauss_newton.steps.recombination import Secant
+from jax_ngmres._gauss_newton.steps.simplification import Simplification
+from jax_ngmres._gauss_newton.steps.trust_region import Plan, Stride
+from jax_ngmres._gauss_newton.stopping import probes
+from jax_ngmres._gauss_newton.stopping.patience import Patience, progress_of
+from jax_ngmres._gauss_newton.subproblems.interface import Subproblem
+from jax_ngmres._jacobian.interface import Source
+from jax_ngmres._jacobian.linear_model import LinearModel
+from jax_ngmres._problem.objective import Objective
+from jax_ngmres._runtime.drivers import driver, stage
+from jax_ngmres._runtime.loops import computed_once, while_loop
+from jax_ngmres._solve.driver import Options, within_budget
+from jax_ngmres._solve.state import Run
+from jax_ngmres._solve.status import RUNNING
+from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.rows import Rows
+from jax_ngmres._trees.vector import Vector
+
+
+class _Search(NamedTuple):
+    course: Course
+    trial: Trial
+    at: Evaluation  # the latest
+    subproblem: Subproblem
+    num_evals: Array
+
+
+class _Allowance(NamedTuple):
+    evals: Array
+    may_step: Array  # a probe is no step, and needs none
+
+
+def searched(solver: Solver, source: Source, options: Options, run: Run, budget: Array) -> Run:
+    local, simpler, memory = (
+        run.memo.local.with_source(source),
+        run.memo.simplification,
+        run.state.memory,
+    )
+    start, allowance = _begun(options.max_steps, run, budget)
+
+    def attempt(old: _Search) -> _Search:
+        phase, (radius, is_stepping) = old.course.verdict.phase, _radius(local, old, allowance)
+        subproblem, plan = trust_region.planned(solver, local, old.subproblem, radius, is_stepping)
+        request = _requested(solver, local, memory, simpler, plan, phase)
+        reply, stride = _answered(solver, source, local, plan, request)
+
+        def probed() -> tuple[Course, Trial]:
+            verdict = probes.verdict(solver, local, memory.reach, old.course.patience, reply)
+            return old.course._replace(verdict=verdict), old.trial
+
+        def judged() -> tuple[Course, Trial]:
+            return _judged(solver, local, simpler, old.course, old.trial, reply, stride)
+
+        course, trial = driver().switch(phase, {} if simpler is None else {PROBES: probed}, judged)
+        return _Search(course, trial, reply.at, subproblem, old.num_evals + 1)
+
+    found = driver().loop(
+        lambda now: _goes_on(now.course.verdict, now.num_evals, allowance),
+        attempt,
+        start,
+        while_loop,
+    )
+    return _departed(options, run, found)
+
+
+@stage
+def _begun(max_steps: Array, run: Run, budget: Array) -> tuple[_Search, _Allowance]:
+    """A callback or `loss_tol` may have ended the run."""
+    transit = run.memo
+    course = transit.course._replace(verdict=transit.course.verdict._replace(status=run.status))
+    start = _Search(course, transit.trial, transit.to, transit.local.subproblem, jnp.int32(0))
+    return start, _Allowance(budget, may_step=run.num_steps < max_steps)
+
+
+@stage
+def _goes_on(verdict: Verdict, num_evals: Array, allowance: _Allowance) -> Array:
+    is_allowed = (verdict.phase >= Phase.FAR) | ((verdict.phase >= Phase.STEP) & allowance.may_step)
+    return (verdict.status == RUNNING) & is_allowed & (num_evals < allowance.evals)
+
+
+@stage
+def _radius(local: Linearisation, search: _Search, allowance: _Allowance) -> tuple[Array, Array]:
+    """In the model's units, and whether it is wanted. Under `vmap` a lane may only wait."""
+    verdict = search.course.verdict
+    is_stepping = is_among(verdict.phase, Phase.STEP, Phase.CONTINUE)
+    is_stepping &= _goes_on(verdict, search.num_evals, allowance)
+    return search.course.radius / local.model.size, is_stepping
+
+
+def _requested(
+    solver: Solver,
+    local: Linearisation,
+    memory: Memory,
+    simpler: Simplification | None,
+    plan: Plan,
+    phase: Array,
+) -> Request:
+    x, others = local.point.x, dict[tuple[int, ...], Callable[[], Request]]()
+
+    def stepping() -> Request:
+        return trust_region.request(solver, x, plan.step, phase)
+
+    def recombining() -> Request:
+        return recombination.request(memory.past, local.model, plan.subproblem, stepping())
+
+    if recombination.applies(memory.past, plan.subproblem):
+        others[Phase.RECOMBINE,] = recombining
+    if simpler is not None:
+        others[Phase.SIMPLIFY,] = lambda: simpler.request(x)
+        others[PROBES] = lambda: probes.request(solver, local, memory.reach, phase)
+    return driver().switch(phase, others, stepping)
+
+
+def _answered(
+    solver: Solver, source: Source, local: Linearisation, plan: Plan, request: Request
+) -> tuple[Reply, Stride]:
+    """Every kind of request shares this one copy of the user's function."""
+    x, model, acceleration = local.point.x, local.model, None
+    inside = x if solver.objective.box is None else just_inside(solver.objective, x)
+    if (curvature := source.residuals.curvature(inside, request.direction)) is not None:
+        curvature = stage(LinearModel.weighted)(model, curvature)
+        acceleration = plan.subproblem.step_for(model.jacobian, curvature)
+    target, change, stride = _aimed(solver, local, plan, request, acceleration)
+    at = Evaluation(target, *source.residuals.at(target))
+    return Reply(request.phase, at, change, curvature), stride
+
+
+@stage
+def _aimed(
+    solver: Solver, local: Linearisation, plan: Plan, request: Request, acceleration: Vector | None
+) -> tuple[Vector, Rows, Stride]:
+    """Where to evaluate, and the change that the linear model predicts."""
+    x, phase = local.point.x, request.phase
+    bent, stride = trust_region.accelerated(local, plan, acceleration)
+    is_planned = (phase == Phase.STEP) | (phase == Phase.CONTINUE)
+    target = _reached(solver.objective, x, vec.select(is_planned, bent, request.move))
+    # The model judges a step without its bend. An entry that rounding keeps in place gains nothing.
+    straight = vec.without(vec.each(jnp.equal, target, x), request.move)
+    straight = vec.select(phase <= Phase.CONTINUE, straight, vec.subtract(target, x))
+    stride = stride._replace(is_whole=stride.is_whole | ~is_planned)
+    return target, local.model.jacobian.times(straight), stride
+
+
+def _reached(objective: Objective, x: Vector, move: Vector) -> Vector:
+    target = objective.reached(x, vec.each(lambda m: jnp.where(jnp.isfinite(m), m, 0), move))
+    if objective.box is None:
+        return target
+
+    def on_faces(x: Array, move: Array, target: Array, low: Array, high: Array) -> Array:
+        """x + (bound − x) may round to just inside."""
+        return jnp.where(move <= low - x, low, jnp.where(move >= high - x, high, target))
+
+    return vec.each(on_faces, x, move, target, *objective.box)
+
+
+@stage
+def _judged(
+    solver: Solver,
+    local: Linearisation,
+    simpler: Simplification | None,
+    course: Course,
+    last: Trial,
+    reply: Reply,
+    stride: Stride,
+) -> tuple[Course, Trial]:
+    phase, model, continuation = reply.phase, local.model, course.continuation
+    reduction = acceptance.reduction_of(solver, local, reply, stride.is_whole)
+    is_accepted = acceptance.is_accepted(reduction)
+    if simpler is not None:
+        is_needless = simpler.accepts(local, reply.at.rows, reduction)
+        is_accepted = jnp.where(phase == Phase.SIMPLIFY, is_needless, is_accepted)
+    if continuation is not None:
+        growth = jnp.sqrt(jnp.maximum(1 - reduction.actual / model.cost, 0))
+        is_accepted = jnp.where(phase == Phase.CONTINUE, accepts(growth), is_accepted)
+        stepped = continuation.stepped(growth, reduction.is_whole)
+        continuation = vec.select(is_accepted & (phase == Phase.CONTINUE), stepped, continuation)
+    reduction, is_accepted = computed_once((reduction, is_accepted))
+
+    learned = functools.partial(_learned, local, course, phase, reduction, stride)
+    radius, patience = learned(is_accepted)
+    is_pinned = simpler is not None and local.evidence.diagnosis.is_pinned
+    trial = Trial(
+        phase=phase,
+        has_shrunk=radius < course.radius,
+        room=acceptance.next_radius(course.radius, stride.length, reduction.ratio) / stride.length,
+        is_confirming=reduction.is_whole & is_pinned,
+        if_undone=learned(jnp.bool_(False)),
+        departure=Departure.of(model, reduction, is_deliberate=phase == Phase.SIMPLIFY),
+        secant=last.secant and Secant.of(model, reduction),
+    )
+    course = Course(go_on(Phase.MOVE), radius, patience, continuation)
+    refused = steered(solver, local, course, trial, jnp.int32(Phase.STEP), jnp.bool_(False))
+    course = course._replace(radius=jnp.where(phase == Phase.CONTINUE, jnp.inf, radius))
+    return vec.select(is_accepted, course, refused), trial
+
+
+def _learned(
+    local: Linearisation, old: Course, phase: Array, trial: Reduction, stride: Stride, moved: Array
+) -> tuple[Array, Patience]:
+    """The radius and the patience."""
+    radius = acceptance.next_radius(old.radius, stride.length, jnp.where(moved, trial.ratio, 0))
+    has_gained, is_idle = progress_of(trial, moved, local.evidence.is_within_errors)
+    is_step = phase == Phase.STEP
+    is_idle &= moved | (is_step & ~stride.is_hopeless)
+    is_idle |= is_step & ~moved & ~(radius < old.radius)  # so the loop ends on any input
+    radius = jnp.where(is_step | (phase == Phase.CONTINUE), radius, old.radius)
+    return radius, old.patience.after_trial(has_gained, is_idle)
+
+
+@stage
+def _departed(options: Options, run: Run, found: _Search) -> Run:
+    """An accepted trial is always linearised, whatever is left of the budget."""
+    (point, best, _, records), verdict = run.state, found.course.verdict
+    moves = verdict.phase == Phase.MOVE
+    stay = point.x if best is None else vec.select(verdict.phase == Phase.RETURN, best.x, point.x)
+    transit = run.memo._replace(
+        course=found.course,
+        to=found.at._replace(x=vec.select(moves, found.at.x, stay)),
+        trial=found.trial,
+        hint=found.subproblem.hint(jnp.where(found.num_evals > 0, found.trial.room, 1)),
+        simplification=None,
+    )
+    run = run._replace(
+        state=run.state._replace(records=records._replace(settled=verdict.test)),
+        status=verdict.status,
+        num_evals=run.num_evals + found.num_evals,
+        memo=transit,
+    )
+    return run._replace(status=jnp.where(moves, run.status, within_budget(options, run).status))

@@ -1,0 +1,1 @@
+"""The Jacobian of a user's function: dense, sparse, or known only by its products."""

@@ -1,0 +1,1 @@
+"""Linear algebra: Krylov solvers, dense factorisations, and factors that precondition."""

@@ -1,0 +1,69 @@
+"""A preconditioner for fits: the diagonal blocks of JᵀJ, estimated from products with Jᵀ.
+
+A block is the entries of a leaf that share a leading index, such as one camera's.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jax_ngmres._linalg.sampling import mean_over_signs
+from jax_ngmres._runtime.loops import plain_loop
+from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.layout import Layout
+from jax_ngmres._trees.rows import Rows
+from jax_ngmres._trees.vector import Vector
+
+_LARGEST_BLOCK = 12  # as many entries as a camera or an affine map has
+_SAMPLES = 2 * _LARGEST_BLOCK  # fewer leave an estimate nearly singular
+
+Blocks = list[Array]  # for each leaf, square matrices along the last two axes
+
+
+def estimated(transposed_times: Callable[[Rows], Vector], rows: Rows, layout: Layout) -> Blocks:
+    """The mean of wwᵀ, where w is Jᵀ times irregular signs."""
+
+    def sample(signs: Rows) -> Blocks:
+        parts = map(_by_block, layout.split(transposed_times(signs)))
+        return [w[..., None] * w[..., None, :] for w in parts]
+
+    return mean_over_signs(sample, rows, _SAMPLES)
+
+
+def inverted(blocks: Blocks, damping: Array) -> Blocks:
+    """By Gauss-Jordan elimination, which keeps their sharding. LAPACK would gather them."""
+
+    def inverse(block: Array) -> Array:
+        index = jnp.arange(block.shape[-1])
+        identity = index[:, None] == index
+
+        def eliminate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            k, block = carry
+            in_row, in_column = index[:, None] == k, index == k
+            column = jnp.sum(block * in_column, -1, keepdims=True)
+            block = jnp.where(in_column, identity, block)
+            pivot, row = (jnp.sum(v * in_row, -2, keepdims=True) for v in (column, block))
+            return k + 1, jnp.where(in_row, row / pivot, block - column * row / pivot)
+
+        shifted = block + identity * (damping + vec.eps((block,)) ** 0.5 * block)
+        return plain_loop(lambda carry: carry[0] < len(index), eliminate, (jnp.int32(0), shifted))[
+            1
+        ]
+
+    return list(map(inverse, blocks))
+
+
+def times(blocks: Blocks, v: Vector, layout: Layout) -> Vector:
+    pairs = zip(blocks, layout.split(v), strict=True)
+    return layout.join(
+        [jnp.sum(b * _by_block(v)[..., None, :], -1).reshape(v.shape) for b, v in pairs]
+    )
+
+
+def _by_block(part: Array) -> Array:
+    size, is_split = math.prod(part.shape[1:]), any(jax.typeof(part).sharding.spec[1:])
+    has_blocks = part.ndim > 1 and size <= _LARGEST_BLOCK and not is_split
+    return part.reshape(len(part), size) if has_blocks else part[..., None]

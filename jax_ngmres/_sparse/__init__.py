@@ -1,1 +1,0 @@
-"""Sparse matrices on the host: patterns, colours, orderings and factors."""
