@@ -51,7 +51,8 @@ def arrived(solver: Solver, source: Source, run: Run) -> tuple[Run, Step]:
     def evaluated(to: Evaluation) -> Evaluation:
         return Evaluation(to.x, *source.residuals.at(to.x))
 
-    to = driver().once_if(transit.course.verdict.phase != Phase.MOVE, evaluated, transit.to)
+    is_unevaluated = stage(is_among)(transit.course.verdict.phase, Phase.START, Phase.ESCAPE)
+    to = driver().once_if(is_unevaluated, evaluated, transit.to)
     inside = to.x if solver.objective.box is None else just_inside(solver.objective, to.x)
     jacobian = source.jacobian(inside, to.rows, solver.objective.box)
     new = _modelled(solver, jacobian, run.state, transit._replace(to=to))
@@ -197,7 +198,7 @@ def _measured(
         free=statement.free,
         scaling=statement.scaling,
         subproblem=subproblem,
-        evidence=computed_once(evidence.measured(statement, subproblem, point.x, path, *rules)),
+        evidence=(evidence.measured(statement, subproblem, point.x, path, *rules)),
     )
     return new.state._replace(memory=memory), local
 

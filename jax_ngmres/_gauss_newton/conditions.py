@@ -28,6 +28,9 @@ class _Left(NamedTuple):
     jacobian: Jacobian
     subproblem: Any
 
+    def jacobian_of(self, source: Source) -> Jacobian:
+        return self.jacobian.with_source(without_derivatives(source))
+
 
 def condition_of(source: Any, cost: Cost, seeks_root: bool, run: Run) -> Condition:
     local, source = run.memo.local, source._replace(residuals=Residuals(source.residuals.values))
@@ -53,14 +56,13 @@ def _gradient(x: Vector, captured: tuple[Source, Cost]) -> Point:
 
 
 def _preconditioned_gradient(x: Vector, captured: tuple[Source, Cost, _Left]) -> Point:
-    point, (source, _, left) = _gradient(x, captured[:2]), without_derivatives(captured)
-    grad = left.subproblem.preconditioned(left.jacobian.with_source(source), point.grad)
-    return point._replace(grad=grad)
+    point, (source, _, left) = _gradient(x, captured[:2]), captured
+    return point._replace(grad=left.subproblem.preconditioned(left.jacobian_of(source), point.grad))
 
 
 def _newton_step(x: Vector, captured: tuple[Source, Cost, _Left]) -> Point:
     """J⁻¹F, by the factors or the preconditioner that the solve has left."""
-    (rows, aux), (source, _, left) = captured[0].residuals.at(x), without_derivatives(captured)
+    (source, _, left), (rows, aux) = captured, captured[0].residuals.at(x)
     weighted = vec.each(lambda w, r: w * r / left.size, left.weights, rows)
-    step = left.subproblem.step_for(left.jacobian.with_source(source), weighted, False)
+    step = left.subproblem.step_for(left.jacobian_of(source), weighted, False)
     return Point(x, Cost().total(rows), vec.scale(-1, step), vec.largest(step), aux)

@@ -35,7 +35,7 @@ from jax_ngmres._jacobian.interface import Source
 from jax_ngmres._jacobian.linear_model import LinearModel
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._runtime.drivers import driver, stage
-from jax_ngmres._runtime.loops import computed_once, while_loop
+from jax_ngmres._runtime.loops import computed_once, lockstep_loop
 from jax_ngmres._solve.driver import Options, within_budget
 from jax_ngmres._solve.state import Run
 from jax_ngmres._solve.status import RUNNING
@@ -81,13 +81,11 @@ def searched(solver: Solver, source: Source, options: Options, run: Run, budget:
         course, trial = driver().switch(phase, {} if simpler is None else {PROBES: probed}, judged)
         return _Search(course, trial, reply.at, subproblem, old.num_evals + 1)
 
-    found = driver().loop(
-        lambda now: _goes_on(now.course.verdict, now.num_evals, allowance),
-        attempt,
-        start,
-        while_loop,
-    )
-    return _departed(options, run, found)
+    def goes_on(now: _Search) -> Array:
+        return _goes_on(now.course.verdict, now.num_evals, allowance)
+
+    loop = functools.partial(lockstep_loop, in_place=type(start.subproblem))
+    return _departed(options, run, driver().loop(goes_on, attempt, start, loop))
 
 
 @stage

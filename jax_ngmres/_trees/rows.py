@@ -17,6 +17,8 @@ Rows = tuple[Array, ...]
 # The Jacobian: as `Rows`, with a leading axis for the unknowns.
 Columns = tuple[Array, ...]
 
+_FEW_COLUMNS = 10
+
 
 def num_entries(rows: Rows) -> int:
     """Of real numbers."""
@@ -83,15 +85,27 @@ def column_norms(columns: Columns) -> Array:
     """With no overflow or underflow in the squares."""
     largest = functools.reduce(jnp.maximum, (jnp.max(abs(c), range(1, c.ndim)) for c in columns))
     columns = scaled_columns(columns, vec.inverse_or_zero(largest))
-    return largest * jnp.sqrt(transposed_product(columns, columns))
+    return largest * jnp.sqrt(vec.total(jnp.sum(inner(c, c), range(1, c.ndim)) for c in columns))
 
 
 def transposed_product(columns: Columns, rows: Rows) -> Array:
-    return vec.total(jnp.sum(part, range(1, part.ndim)) for part in map(inner, columns, rows))
+    def product(matrix: Array, part: Array) -> Array:
+        if _is_wide(matrix):
+            return vec.matmul(matrix, part)
+        return jnp.sum(inner(matrix, part), range(1, matrix.ndim))
+
+    return vec.total(map(product, columns, rows))
 
 
 def columns_product(columns: Columns, x: Array) -> Rows:
-    return tuple(jnp.sum(part, axis=0) for part in scaled_columns(columns, x))
+    pairs = zip(columns, scaled_columns(columns, x), strict=True)
+    return tuple(vec.matmul(x, c) if _is_wide(c) else jnp.sum(terms, axis=0) for c, terms in pairs)
+
+
+def _is_wide(matrix: Array) -> bool:
+    """Whether a true product is quicker than a sum, which XLA can fuse with what precedes it."""
+    is_plain = jax.device_count() == 1 and not jnp.iscomplexobj(matrix)
+    return is_plain and len(matrix) > _FEW_COLUMNS
 
 
 def bordered(columns: Columns, rows: Rows) -> Columns:
