@@ -66,7 +66,7 @@ class Hosted:
                 for function, example in ((_values, _at), (_columns, _at), (_second, _along))
             )
             layout = Layout.of(start, packed=True)
-            source = DenseSource(Residuals(values, second), layout, columns, accuracy)
+            source = DenseSource(Residuals(values, second), layout, columns, accuracy=accuracy)
             problem = Posed(source, cost, start, Bounds([lower], [upper]), is_mapped=False)
             options = Options.checked(None, max_evals, max_evals, False, monitor)
             result = call(solve, problem, "fit", None, options, None)

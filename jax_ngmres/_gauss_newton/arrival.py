@@ -51,7 +51,7 @@ def arrived(solver: Solver, source: Source, run: Run) -> tuple[Run, Step]:
     def evaluated(to: Evaluation) -> Evaluation:
         return Evaluation(to.x, *source.residuals.at(to.x))
 
-    is_unevaluated = stage(is_among)(transit.course.verdict.phase, Phase.START, Phase.ESCAPE)
+    is_unevaluated = is_among(transit.course.verdict.phase, Phase.START, Phase.ESCAPE)
     to = driver().once_if(is_unevaluated, evaluated, transit.to)
     inside = to.x if solver.objective.box is None else just_inside(solver.objective, to.x)
     jacobian = source.jacobian(inside, to.rows, solver.objective.box)

@@ -59,7 +59,9 @@ def pose(
         )
         given = given._replace(params=params)
         source = chosen_source(given, residuals, preference, seeks_root)
-        residuals = source.residuals.with_curvature(given._replace(packed=source.layout.packed))
+        residuals, given = source.residuals, given._replace(packed=source.layout.packed)
+        if source.has_forward_mode:
+            residuals = residuals.with_curvature(given)
         mapped = is_mapped((params, residuals.values, limits, cost))
         return Posed(source._replace(residuals=residuals), cost, params, limits, mapped)
 

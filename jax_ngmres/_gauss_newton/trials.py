@@ -88,22 +88,19 @@ def searched(solver: Solver, source: Source, options: Options, run: Run, budget:
     return _departed(options, run, driver().loop(goes_on, attempt, start, loop))
 
 
-@stage
 def _begun(max_steps: Array, run: Run, budget: Array) -> tuple[_Search, _Allowance]:
     """A callback or `loss_tol` may have ended the run."""
     transit = run.memo
     course = transit.course._replace(verdict=transit.course.verdict._replace(status=run.status))
-    start = _Search(course, transit.trial, transit.to, transit.local.subproblem, jnp.int32(0))
+    start = _Search(course, transit.trial, transit.to, transit.local.subproblem, 0 * budget)
     return start, _Allowance(budget, may_step=run.num_steps < max_steps)
 
 
-@stage
 def _goes_on(verdict: Verdict, num_evals: Array, allowance: _Allowance) -> Array:
     is_allowed = (verdict.phase >= Phase.FAR) | ((verdict.phase >= Phase.STEP) & allowance.may_step)
     return (verdict.status == RUNNING) & is_allowed & (num_evals < allowance.evals)
 
 
-@stage
 def _radius(local: Linearisation, search: _Search, allowance: _Allowance) -> tuple[Array, Array]:
     """In the model's units, and whether it is wanted. Under `vmap` a lane may only wait."""
     verdict = search.course.verdict

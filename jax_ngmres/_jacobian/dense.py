@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jax_ngmres._jacobian.products import traced_forward
 from jax_ngmres._jacobian.residuals import NO_SUCH_MODE, Function, Residuals, start_of
 from jax_ngmres._problem.box import Box
 from jax_ngmres._runtime.closure import Closed, close
@@ -68,6 +69,7 @@ class DenseSource(NamedTuple):
     residuals: Residuals
     layout: Layout
     columns: Closed
+    has_forward_mode: bool = True
     accuracy: Any = None
 
     @classmethod
@@ -77,11 +79,12 @@ class DenseSource(NamedTuple):
         passes = 2 * num_entries(residuals.shapes) + _REVERSE_OVERHEAD
         if is_at_most(passes, num_unknowns(function.params)):
             with contextlib.suppress(*NO_SUCH_MODE):
-                return source(close(_by_rows, start_of, function))
+                columns = close(_by_rows, start_of, function)
+                return source(columns, has_forward_mode=traced_forward(function) is not None)
         try:
             return source(close(_by_columns, start_of, function))
         except TypeError:  # a `custom_vjp`, as in `odeint`
-            return source(close(_by_rows, start_of, function))
+            return source(close(_by_rows, start_of, function), has_forward_mode=False)
 
     @property
     def kind(self) -> str:

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.extend.core import jaxprs_in_params
 from scipy import sparse
 from scipy.sparse import csr_array
@@ -17,11 +16,12 @@ from jax_ngmres._jacobian.colouring import Colouring
 from jax_ngmres._jacobian.detection import pattern_of
 from jax_ngmres._jacobian.sparse import agree
 from jax_ngmres._linalg.superlu import SuperLU
-from jax_ngmres._runtime import programs
+from jax_ngmres._runtime import stages
 from jax_ngmres._runtime.cache import Cache
-from jax_ngmres._runtime.closure import Closed
+from jax_ngmres._runtime.closure import Closed, Program
+from jax_ngmres._runtime.settings import standard_promotion
 from jax_ngmres._trees.leaves import is_traced
-from jax_ngmres._trees.rows import flattened, num_entries
+from jax_ngmres._trees.rows import num_entries
 
 _MOST_IN_A_ROW = {False: 128, True: 2048}  # by whether the user has asked for a sparse solve
 _WIDEST_FRONT = {False: 4000, True: math.inf}  # likewise; a factor with that front takes minutes
@@ -92,14 +92,16 @@ class Prober:
         return lambda columns: np.isnan(times(np.where(columns, np.nan, 0)))
 
     def _times(self, x: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """Compiled ahead of time, so that a call runs even inside a trace."""
-        program, data = programs.jitted(_product, self.forward, x, x)
-        with jax.transfer_guard("allow"), jax.disable_jit(False):
-            compiled = program.lower(data).compile()
+        """Compiled ahead of time, so that it runs even inside a trace. A bare solve reuses it."""
+        program, captured = self.forward
+        jitted, data = stages.jitted(Program.__call__, program, ((x,), (x,)), captured)
+        with jax.transfer_guard("allow"), jax.disable_jit(False), standard_promotion():
+            compiled = jitted.lower(data).compile()
 
         def times(v: np.ndarray) -> np.ndarray:
             with jax.transfer_guard("allow"), jax.debug_nans(False):
-                return np.asarray(compiled([*data[:-1], v.astype(x.dtype)]).tree())
+                rows = compiled([x, v.astype(x.dtype), *data[2:]]).tree((program, x, v, captured))
+                return np.concatenate([_as_pairs(np.ravel(np.asarray(part))) for part in rows])
 
         return times
 
@@ -148,10 +150,6 @@ def checked_pattern(given: Any, shape: tuple[int, int]) -> csr_array:
         )
     entries = sparse.coo_array(given if sparse.issparse(given) else np.asarray(given, bool))
     return csr_array((np.ones(entries.nnz, bool), (entries.row, entries.col)), shape)
-
-
-def _product(forward: Closed, x: Array, v: Array) -> Array:
-    return flattened(forward(((x,), (v,))))
 
 
 def _may_branch(jaxpr: Any) -> bool:

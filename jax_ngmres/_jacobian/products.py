@@ -9,13 +9,7 @@ import numpy as np
 from jax import Array
 
 from jax_ngmres._jacobian.colouring import Colouring
-from jax_ngmres._jacobian.residuals import (
-    Function,
-    Residuals,
-    require_forward_mode,
-    start_of,
-    with_direction,
-)
+from jax_ngmres._jacobian.residuals import Function, Residuals, start_of, with_direction
 from jax_ngmres._jacobian.sparse import SparseJacobian
 from jax_ngmres._linalg.factor import Factor
 from jax_ngmres._linalg.sampling import mean_over_signs
@@ -54,6 +48,10 @@ class ProductSource(NamedTuple):
     @property
     def kind(self) -> str:
         return "matrix_free" if self.colouring is None else "sparse"
+
+    @property
+    def has_forward_mode(self) -> bool:
+        return self.forward is not None
 
     def times(self, x: Vector, v: Vector) -> Rows:
         if self.forward is not None:
@@ -136,5 +134,6 @@ def _reverse(pair: tuple[Vector, Rows], function: Function) -> Vector:
 
 
 def _forward(line: tuple[Vector, Vector], function: Function) -> Rows:
-    require_forward_mode(function, line)
+    # A `custom_vjp` refuses a forward mode only once it is compiled, or mapped.
+    jax.eval_shape(jax.vmap(function.along, (None, 0)), line[0], tuple(v[None] for v in line[1]))
     return function.along(*line)

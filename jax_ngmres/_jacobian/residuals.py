@@ -104,16 +104,10 @@ def as_vector(params: PyTree, packed: bool = True) -> Vector:
     return Layout.of(params, packed).pack(replicated(params) if packed else params)
 
 
-def require_forward_mode(function: Function, line: tuple[Vector, Vector]) -> None:
-    """Raises `TypeError` for a `custom_vjp`, which refuses only once it is compiled or mapped."""
-    jax.eval_shape(jax.vmap(function.along, (None, 0)), line[0], tuple(v[None] for v in line[1]))
-
-
 def _values(x: Vector, function: Function) -> Any:
     return function.rows(x)
 
 
 def _second_derivative(line: tuple[Vector, Vector], function: Function) -> Rows:
     x, direction = line
-    require_forward_mode(function, line)
     return jax.jvp(lambda x: function.along(x, direction), (x,), (direction,))[1]

@@ -11,7 +11,14 @@ from jax_ngmres._linalg.sampling import signs
 from jax_ngmres._runtime.drivers import driver, stage
 from jax_ngmres._runtime.loops import once_if
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.rows import Rows, broadcast_like, flattened, unflattened
+from jax_ngmres._trees.rows import (
+    Columns,
+    Rows,
+    broadcast_like,
+    flat_columns,
+    flattened,
+    unflattened,
+)
 from jax_ngmres._trees.vector import Vector
 
 
@@ -26,7 +33,7 @@ class SparseJacobian(NamedTuple):
     def of(cls, products: Any) -> "SparseJacobian":
         source, colouring = products.source, products.source.colouring
         seeds = _seeds(colouring, products.x[0])
-        images = driver().map(lambda seed: image_of(source, products.x, seed), seeds)
+        images = driver().map(lambda seed: source.times(products.x, (seed,)), seeds)
         values, holds = _decompressed(colouring, seeds, images)
         return cls(products, values, None if driver().knows(holds) else holds)
 
@@ -84,11 +91,6 @@ class SparseJacobian(NamedTuple):
 
 
 @stage
-def image_of(source: Any, x: Vector, seed: Array) -> Array:
-    return flattened(source.times(x, (seed,)))
-
-
-@stage
 def _seeds(colouring: Colouring, x: Array) -> Array:
     """One for each colour, and last an irregular one with which to check the entries."""
     groups = colouring.colours == jnp.arange(colouring.num_colours)[:, None]
@@ -96,7 +98,8 @@ def _seeds(colouring: Colouring, x: Array) -> Array:
 
 
 @stage
-def _decompressed(colouring: Colouring, seeds: Array, images: Array) -> tuple[Array, Array]:
+def _decompressed(colouring: Colouring, seeds: Array, columns: Columns) -> tuple[Array, Array]:
+    images = flat_columns(columns)
     values = images[colouring.colours[colouring.columns], colouring.rows]
     terms = values * seeds[-1][colouring.columns]
     found, sizes = colouring.row_sums(terms), colouring.row_sums(abs(terms))

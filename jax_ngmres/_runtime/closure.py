@@ -16,7 +16,7 @@ from jax.extend import core, linear_util
 
 from jax_ngmres._runtime import transforms
 from jax_ngmres._runtime.cache import Cache
-from jax_ngmres._runtime.drivers import stage
+from jax_ngmres._runtime.drivers import driver
 from jax_ngmres._runtime.fingerprint import Fingerprint
 from jax_ngmres._runtime.lifting import Scalars, opened, with_scalars_as_inputs
 from jax_ngmres._runtime.settings import standard_promotion, users_settings
@@ -46,9 +46,8 @@ class Closed(NamedTuple):
     program: Program
     captured: list[Any]
 
-    @stage
     def __call__(self, x: PyTree) -> PyTree:
-        return self.program(x, self.captured)
+        return driver().run(Program.__call__, self.program, x, self.captured)
 
 
 # A program that holds nothing of a user's may outlive its function. One with a callback, a

@@ -6,7 +6,8 @@ branches from `driver()`, and may call the host.
 - `Xla` puts all of it in one program. It serves `jit`, `vmap` and `grad`, and any quick step.
 - `Python` serves a bare call that needs the host. It compiles a stage when that is first run.
 
-Inside a stage the driver is always `Xla`. An operation left outside one is compiled by itself.
+Inside a stage the driver is always `Xla`. Between stages Python has its scalars in NumPy, where
+operators cost nothing. Any other operation there is compiled by itself.
 """
 
 import contextlib
@@ -20,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jax_ngmres._runtime import loops, programs
+from jax_ngmres._runtime import loops, stages
 from jax_ngmres._runtime.settings import standard_promotion
 from jax_ngmres._runtime.skeleton import is_data
 from jax_ngmres._runtime.transforms import is_deferred
@@ -82,14 +83,14 @@ class Python(Xla):
         return next((case for each, case in cases.items() if int(index) in each), otherwise)()
 
     def map(self, function: Callable[[Any], Any], rows: Array) -> Any:
-        return np.stack(list(map(function, np.asarray(rows))))
+        return jax.tree.map(lambda *parts: np.stack(parts), *map(function, np.asarray(rows)))
 
     def knows(self, condition: Array) -> bool:
         return bool(condition)
 
     def run(self, function: Callable[..., T], *args: Any) -> T:
         with driven_by(XLA):
-            return programs.call_stage(function, *args)
+            return stages.call(function, *args)
 
 
 XLA, PYTHON = Xla(), Python()
@@ -119,5 +120,17 @@ def call_in_python(compiled: Callable[..., T], function: Callable[..., T], *args
     """`function(*args)`. Under any transformation it is left to `compiled(function, *args)`."""
     if is_deferred() or any(map(is_traced, jax.tree.leaves(args))):
         return compiled(function, *args)
-    with driven_by(PYTHON), standard_promotion(), jax.transfer_guard("allow"):
-        return function(*jax.tree.map(lambda x: jax.device_put(x) if is_data(x) else x, args))
+    with (
+        driven_by(PYTHON),
+        standard_promotion(),
+        jax.transfer_guard("allow"),
+        np.errstate(all="ignore"),
+    ):
+        return _on_device(function(*_on_device(args, np.ndarray | float | complex)), np.generic)
+
+
+def _on_device(tree: T, kind: Any) -> T:
+    return jax.tree.map(
+        lambda leaf: jax.device_put(leaf) if isinstance(leaf, kind) and is_data(leaf) else leaf,
+        tree,
+    )

@@ -1,13 +1,9 @@
-"""Control flow that compiles to few kernels.
-
-XLA makes a kernel for each scalar that enters or leaves a loop or a branch, and repeats in it all
-the logic behind that scalar. Kernels are what compilation pays for, so scalars travel in bundles.
-"""
+"""Control flow that compiles to few kernels, since its scalars travel in bundles."""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,74 +11,23 @@ from jax import Array, lax
 
 from jax_ngmres._runtime import varying
 from jax_ngmres._runtime.batches import most_of_any_lane, waits_for_others
-from jax_ngmres._trees.leaves import is_array, is_traced
+from jax_ngmres._runtime.bundles import Bundled
+from jax_ngmres._trees.leaves import is_traced
 
 T = TypeVar("T")
-
-_BUNDLE_SIZE = 8  # XLA makes a kernel of each operand of a longer concatenation
-_BUNDLED = bool, jnp.int32, jnp.float32, jnp.float64
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Bundled(Generic[T]):
-    """A tree whose scalars are kept in arrays of words.
-
-    Those are float64 if any scalar is, since that holds the others exactly and a TPU cannot take
-    its bits. Otherwise they are integers, which hold floats by their bits.
-    """
-
-    words: list[Array]
-    others: list[Any]  # the leaves, with None for each scalar
-    treedef: Any = dataclasses.field(metadata={"static": True})
-    dtypes: tuple[Any, ...] = dataclasses.field(metadata={"static": True})  # of the scalars
-
-    @classmethod
-    def of(cls, tree: T, like: "_Bundled[T] | None" = None) -> "_Bundled[T]":
-        leaves, treedef = jax.tree.flatten(tree)
-        is_scalar = [is_array(x) and x.shape == () and x.dtype in _BUNDLED for x in leaves]
-        scalars = [leaf for leaf, chosen in zip(leaves, is_scalar, strict=True) if chosen]
-        dtypes = tuple(scalar.dtype for scalar in scalars) if like is None else like.dtypes
-        word = jnp.float64 if jnp.float64 in dtypes else jnp.int32
-
-        def bits(scalar: Array, dtype: Any) -> Array:
-            scalar = lax.convert_element_type(scalar, dtype)
-            if dtype.kind == "f" and word == jnp.int32:
-                scalar = lax.bitcast_convert_type(scalar, word)
-            return lax.expand_dims(lax.convert_element_type(scalar, word), [0])
-
-        pieces = list(map(bits, lax.stop_gradient(scalars), dtypes))
-        starts = range(0, len(scalars), _BUNDLE_SIZE)
-        words = [lax.concatenate(pieces[start : start + _BUNDLE_SIZE], 0) for start in starts]
-        others = [None if chosen else leaf for leaf, chosen in zip(leaves, is_scalar, strict=True)]
-        return cls(words, others, treedef, dtypes)
-
-    def computed(self) -> "_Bundled[T]":
-        """XLA would otherwise see through a bundle, and take it apart again."""
-        return dataclasses.replace(self, words=lax.optimization_barrier(self.words))
-
-    def opened(self) -> T:
-        def scalar(word: Array, dtype: Any) -> Array:
-            if dtype.kind == "f" and word.dtype == jnp.int32:
-                return lax.bitcast_convert_type(word, dtype)
-            return lax.convert_element_type(word, dtype)
-
-        words = (word for bundle in self.words for word in jnp.unstack(bundle))
-        scalars = map(scalar, words, self.dtypes)
-        return self.treedef.unflatten(next(scalars) if x is None else x for x in self.others)
 
 
 def computed_once(scalars: T) -> T:
     """For scalars that several kernels read."""
-    return _Bundled.of(scalars).computed().opened()
+    return Bundled.of(scalars).computed().opened()
 
 
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
     """Its scalars have no derivative."""
     return plain_loop(
         lambda carry: condition(carry.opened()),
-        lambda carry: _Bundled.of(body(carry.opened()), like=carry),
-        _Bundled.of(start),
+        lambda carry: Bundled.of(body(carry.opened()), like=carry),
+        Bundled.of(start),
     ).opened()
 
 
@@ -97,13 +42,13 @@ def lockstep_loop(
     def is_spared(node: Any) -> bool:
         return isinstance(node, in_place)
 
-    def turn(carry: _Bundled[T]) -> _Bundled[T]:
+    def turn(carry: Bundled[T]) -> Bundled[T]:
         old = carry.opened()
         waits = waits_for_others(condition(old))
         spared = jax.tree.map(
             lambda node: jax.tree.map(lambda _: is_spared(node), node), old, is_leaf=is_spared
         )
-        new = _Bundled.of(body(old), like=carry)
+        new = Bundled.of(body(old), like=carry)
         words = [jnp.where(waits, *pair) for pair in zip(carry.words, new.words, strict=True)]
         others = [
             after if after is None or is_kept else jnp.where(waits, before, after)
@@ -114,7 +59,7 @@ def lockstep_loop(
         return dataclasses.replace(new, words=words, others=others)
 
     return plain_loop(
-        lambda carry: most_of_any_lane(condition(carry.opened())), turn, _Bundled.of(start)
+        lambda carry: most_of_any_lane(condition(carry.opened())), turn, Bundled.of(start)
     ).opened()
 
 
@@ -146,10 +91,10 @@ def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) 
 
 def amended_if(condition: Array, change: Callable[..., T], value: T, *given: Any) -> T:
     """`change(value, *given)` if `condition`, else `value`, for a `change` with many scalars."""
-    inputs, bundled = _Bundled.of(given).computed(), _Bundled.of(value)
+    inputs, bundled = Bundled.of(given).computed(), Bundled.of(value)
 
-    def changed() -> _Bundled[T]:
-        return _Bundled.of(change(bundled.opened(), *inputs.opened()), like=bundled)
+    def changed() -> Bundled[T]:
+        return Bundled.of(change(bundled.opened(), *inputs.opened()), like=bundled)
 
     return cond(condition, changed, lambda: bundled).opened()
 

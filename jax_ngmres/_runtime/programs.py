@@ -8,9 +8,9 @@ import jax
 from jax_ngmres._runtime.cache import Cache
 from jax_ngmres._runtime.settings import mesh_of, standard_promotion
 from jax_ngmres._runtime.skeleton import split
-from jax_ngmres._trees.leaves import PyTree, is_array
+from jax_ngmres._trees.leaves import PyTree
 
-_jitted, _stages = Cache[Any](256), Cache[Any](512)
+_jitted = Cache[Any](256)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -53,26 +53,3 @@ def jitted(function: Callable[..., PyTree], *args: Any) -> tuple[Any, list[Any]]
         program = jax.jit(run)
         _jitted.put((function, skeleton), program, skeleton.leaves())
     return program, data
-
-
-def call_stage(function: Callable[..., PyTree], *args: Any) -> PyTree:
-    """As `call`, but Python's floats are fixed too, and a leaf that is passed on is not copied."""
-    data, skeleton = split(args, is_array)
-    program = _stages.get((function, skeleton))
-    if program is None:
-
-        def run(data: list[Any]) -> _Output:
-            given = skeleton.fill(data)
-            places = {id(leaf): place for place, leaf in enumerate(jax.tree.leaves(given))}
-            leaves, treedef = jax.tree.flatten(function(*given))
-            sources = tuple(places.get(id(leaf)) for leaf in leaves)
-            new, fixed = split([leaf for leaf in leaves if id(leaf) not in places], is_array)
-            return _Output(new, (fixed, treedef, sources))
-
-        run.__name__ = function.__name__
-        program = jax.jit(run)
-        _stages.put((function, skeleton), program, skeleton.leaves())
-    output, given = program(data), jax.tree.leaves(args)
-    fixed, treedef, sources = output.fixed
-    new = iter(fixed.fill(output.data))
-    return treedef.unflatten(next(new) if place is None else given[place] for place in sources)

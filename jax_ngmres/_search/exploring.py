@@ -45,8 +45,11 @@ def explore(
         at = around(old.num_evals)
         return _after(old, at, evaluate(_move(old.search, at)))
 
+    def goes_on(now: Explored) -> Array:
+        return now.search.is_on & ~now.has_found & (now.num_evals < budget)
+
     start = Explored(search, np.False_, np.int32(0))
-    return driver().loop(lambda now: _goes_on(now, budget), look, start, while_loop)
+    return driver().loop(goes_on, look, start, while_loop)
 
 
 @stage
@@ -57,8 +60,3 @@ def _move(search: LocalSearch, at: Any) -> Vector:
 @stage
 def _after(old: Explored, at: Any, seen: Point) -> Explored:
     return Explored(old.search.after(at, seen), at.is_above(seen), old.num_evals + 1)
-
-
-@stage
-def _goes_on(now: Explored, budget: Array) -> Array:
-    return now.search.is_on & ~now.has_found & (now.num_evals < budget)

@@ -82,7 +82,7 @@ def drive(
         return objective._replace(scales=run.state.records.scales, measured_noise=run.noise)
 
     def goes_on(run: Run) -> Array:
-        return _goes_on(run.status, review is not None and cursor is None)
+        return run.is_unfinished & (review is None or cursor is not None or run.status != PAUSED)
 
     def turn(run: Run) -> Run:
         # Under `vmap` a finished lane steps on, and must not hold the others up in a search.
@@ -123,11 +123,6 @@ def drive(
     return run
 
 
-@stage
-def _goes_on(status: Array, pauses: bool) -> Array:
-    return (status < 0) & (not pauses or status != PAUSED)
-
-
 def within_budget(options: Options, run: Run) -> Run:
     limits = options.max_steps, options.max_evals
     return run._replace(status=_unless_spent(run.status, run.num_steps, run.num_evals, *limits))
@@ -143,9 +138,8 @@ def _unless_spent(
     return vec.select(status == RUNNING, spent, status)
 
 
-@stage
 def _evals_left(max_evals: Array, num_evals: Array, is_running: Array) -> Array:
-    return jnp.where(is_running, max_evals - num_evals, 0)
+    return is_running * (max_evals - num_evals)
 
 
 @stage
