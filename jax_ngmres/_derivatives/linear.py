@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jax_ngmres._derivatives import equilibration
+from jax_ngmres._linalg.basis import Plan
 from jax_ngmres._linalg.cg import conjugate_gradients
-from jax_ngmres._linalg.gmres import Basis, Pace, gmres
+from jax_ngmres._linalg.gmres import Pace, gmres
 from jax_ngmres._linalg.krylov import MOST_PRODUCTS, Goal, Linear
 from jax_ngmres._runtime import varying
 from jax_ngmres._runtime.batches import most_of_any_lane
@@ -29,7 +30,7 @@ _NULL_ULPS = 16
 _MOST_BLUR, _MOST_FORWARD_BLUR = 1e-6, 1e-10
 _BLUR_MARGIN = 10  # times the blur, an eigenvalue is clear of zero
 _SLACK = 4  # between a residual as a solver reckons it and as it is measured
-_SHORT_BASIS = Basis(3)  # two would do for a symmetric matrix
+_SHORT_BASIS = Plan(3)  # two would do for a symmetric matrix
 _LEAST_PACE = Pace(32, 0.5)  # below it, a long basis is the quicker
 _BASIS_NUMBERS, _LONG_BASES = 2**22, (15, 500)  # a long one takes about 32 MB, within these lengths
 
@@ -272,7 +273,7 @@ def _with_long_basis(scaled: _Scaled, b: Vector, goal: Goal) -> tuple[Vector, Ar
     affordable = max(_BASIS_NUMBERS // vec.size(b), _LONG_BASES[0])
     length = min(vec.size(b), _LONG_BASES[1], affordable)
     goal = goal._replace(products=jnp.minimum(goal.products, length))
-    return gmres(scaled.times, b, goal, Basis(length, sweeps=2))
+    return gmres(scaled.times, b, goal, Plan(length, sweeps=2))
 
 
 def _residual(scaled: _Scaled, b: Vector, x: Vector, goal: Goal) -> tuple[Vector, Array, Array]:

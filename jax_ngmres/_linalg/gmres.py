@@ -1,17 +1,16 @@
 """GMRES, in the form of generalised conjugate residuals (Eisenstat, Elman and Schultz, 1983).
 
-Each step minimises the residual over the directions in a basis. Once that is full the oldest one
-makes room, so there is no restart. A preconditioner need not be linear. A residual that stagnates
-repeats itself, so the last image then takes its place (Jiránek and Rozložník, 2010).
+Each step minimises the residual over the directions in a `Basis`. A preconditioner need not be
+linear. A residual that stagnates repeats itself, so the last image then takes its place as the next
+direction (Jiránek and Rozložník, Numer. Algorithms 53, 2010).
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jax_ngmres._linalg import ring
+from jax_ngmres._linalg.basis import Basis, Plan
 from jax_ngmres._linalg.krylov import Goal, Linear
 from jax_ngmres._runtime.batches import most_of_any_lane
 from jax_ngmres._runtime.drivers import driver, stage
@@ -20,14 +19,6 @@ from jax_ngmres._trees.vector import Vector
 
 _STAGNANT = 0.9**2  # of the residual's square, left by a step
 _NEW_ULPS = 16  # of an image: a smaller part outside the basis is only rounding
-
-
-class Basis(NamedTuple):
-    """How many directions are kept, and how."""
-
-    length: int
-    sweeps: int = 1  # of Gram-Schmidt. Twice is enough to keep a long basis orthogonal
-    block: int | None = None  # if given, unused rows are skipped, so many at a time
 
 
 class Pace(NamedTuple):
@@ -42,8 +33,8 @@ class _Iterate(NamedTuple):
     residual: Vector
     direction: Vector  # the newest, which is not in the basis yet
     image: Vector
-    directions: ring.Rows
-    images: ring.Rows  # orthonormal
+    share: Array  # of it, in x
+    basis: Basis
     passes: Array
     steps: Array  # the passes that this lane of a `vmap` needed
     mark: Array  # the residual's square when the pace was last looked at
@@ -55,32 +46,32 @@ def gmres(
     matrix: Linear,
     b: Vector,
     goal: Goal,
-    basis: Basis,
+    plan: Plan,
     inverse: Linear | None = None,
     pace: Pace | None = None,
 ) -> tuple[Vector, Array]:
     """For any matrix: an answer, and the steps taken. `inverse` preconditions from the right."""
-    start = _begun(b, goal, basis.length)
+    start = _begun(b, goal, plan)
 
     def step(old: _Iterate) -> _Iterate:
         seed = vec.select(old.stagnates, old.image, old.residual)
         p = seed if inverse is None else inverse(seed)
-        return _stepped(matrix, old, p, start.mark, goal, basis, pace)
+        return _stepped(matrix, old, p, start.mark, goal, plan, pace)
 
     end = driver().loop(lambda now: most_of_any_lane(now.goes_on), step, start)
     return end.x, end.steps
 
 
 @stage
-def _begun(b: Vector, goal: Goal, length: int) -> _Iterate:
+def _begun(b: Vector, goal: Goal, plan: Plan) -> _Iterate:
     square, zero, count = vec.dot(b, b), vec.zeros_like(b), jnp.int32(0)
     return _Iterate(
         x=zero,
         residual=b,
         direction=zero,
         image=zero,
-        directions=ring.empty(b, length),
-        images=ring.empty(b, length),
+        share=0 * square,
+        basis=Basis.empty(b, plan),
         passes=count,
         steps=count,
         mark=square,
@@ -91,20 +82,11 @@ def _begun(b: Vector, goal: Goal, length: int) -> _Iterate:
 
 @stage
 def _stepped(
-    matrix: Linear, old: _Iterate, p: Vector, bb: Array, goal: Goal, basis: Basis, pace: Pace | None
+    matrix: Linear, old: _Iterate, p: Vector, bb: Array, goal: Goal, plan: Plan, pace: Pace | None
 ) -> _Iterate:
     """Along `p`. `bb` is the square of the target."""
-    slot, r = old.passes % basis.length, old.residual
-    directions = ring.write(old.directions, slot, old.direction)
-    images = ring.write(old.images, slot, old.image)
-    q, used, taken_out = matrix(p), jnp.minimum(old.passes + 1, basis.length), jnp.zeros_like(bb)
-    block = basis.block or basis.length
-    for _ in range(basis.sweeps):
-        overlaps = ring.map_leading(functools.partial(ring.products, x=q), (images,), used, block)
-        p = vec.subtract(p, ring.combine_leading(directions, overlaps, used, block))
-        q = vec.subtract(q, ring.combine_leading(images, overlaps, used, block))
-        taken_out += jnp.sum(overlaps**2)
-
+    basis, r = old.basis.extended(old.direction, old.image, old.share, plan), old.residual
+    p, q, taken_out = basis.orthogonalised(p, matrix(p), plan)
     pairs = (p, p), (q, q), (q, r), (r, r), (old.x, old.x)
     pp, qq, qr, rr, xx = vec.sums(*(vec.multiply(*pair) for pair in pairs))
     # An image within its own rounding belongs to a null direction.
@@ -127,8 +109,8 @@ def _stepped(
         residual=vec.subtract(r, vec.scale(share, q)),
         direction=p,
         image=q,
-        directions=directions,
-        images=images,
+        share=share,
+        basis=basis,
         passes=passes,
         steps=old.steps + old.goes_on,
         mark=mark,

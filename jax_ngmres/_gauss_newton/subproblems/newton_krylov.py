@@ -14,7 +14,8 @@ from jax.tree_util import Partial
 
 from jax_ngmres._gauss_newton.subproblems.interface import Hint, NullSpace, Statement
 from jax_ngmres._jacobian.factoring import Factoring, transposable
-from jax_ngmres._linalg.gmres import Basis, Pace, gmres
+from jax_ngmres._linalg.basis import Plan
+from jax_ngmres._linalg.gmres import Pace, gmres
 from jax_ngmres._linalg.krylov import Goal
 from jax_ngmres._runtime.drivers import PYTHON, driver, stage
 from jax_ngmres._runtime.loops import once_if
@@ -26,6 +27,7 @@ _LOOSEST = 0.1  # the share of F that a step may leave; more costs a step for ev
 _NEAR_ROUNDING = 0.01  # the same, where F is near its rounding, so that the step confirms it
 _MOST_PRODUCTS = 3000  # by then a new linearisation is the better buy
 _BASIS_NUMBERS, _BASES = 2**23, (12, 40)  # a basis takes about 64 MB, within these lengths
+_RECALLED = 3  # as Baker, Jessup and Manteuffel advise (2005)
 _BLOCK = 4  # rows: with a good preconditioner no more are used
 _STALLED = 0.99  # of the residual, left by as many steps as the basis has rows
 
@@ -162,7 +164,7 @@ def _solve(blank: NewtonKrylov, system: _System) -> Vector:
         Partial(_System.times, system),
         system.target,
         _goal(blank.factoring, system),
-        Basis(length, block=_BLOCK),
+        Plan(length, recalled=_RECALLED, block=_BLOCK),
         inverse=functools.partial(blank.inverse, system.jacobian),
         pace=Pace(length, _STALLED),
     )[0]
