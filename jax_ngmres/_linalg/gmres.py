@@ -17,7 +17,7 @@ from jax_ngmres._runtime.drivers import driver, stage
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 
-_STAGNANT = 0.9**2  # of the residual's square, left by a step
+_STAGNANT = 0.99  # of the residual's square, left by a step. Switching sooner spoils a restart
 _NEW_ULPS = 16  # of an image: a smaller part outside the basis is only rounding
 
 
