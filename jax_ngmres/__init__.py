@@ -37,5 +37,5 @@ __all__ = [
     "with_ngmres",
 ]
 
-_old_names.keep_importable()
+_old_names.keep_readable()
 _exporting.register()

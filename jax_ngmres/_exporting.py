@@ -22,6 +22,7 @@ from jax_ngmres._problem.point import Point, Scales
 from jax_ngmres._solve.history import History
 from jax_ngmres._solve.result import Asked, Result
 from jax_ngmres._solve.state import Records, State
+from jax_ngmres._stored.old_results import as_asked_today
 from jax_ngmres._uncertainty.derived import Derived
 from jax_ngmres._uncertainty.report import Uncertainty
 from jax_ngmres._uncertainty.spread import Spread
@@ -49,7 +50,7 @@ def register() -> None:
             record, serialized_name=f"jax_ngmres.{record.__name__}"
         )
     for outcome in (Result, FixedPointResult, Decomposition):
-        _register_node(outcome, dataclasses.asdict, lambda fields: Asked(**fields))
+        _register_node(outcome, dataclasses.asdict, lambda fields: as_asked_today(Asked(**fields)))
     _register_node(Uncertainty, list, tuple)
     _register_node(CurveFit, _without_model, _as_settings)
 

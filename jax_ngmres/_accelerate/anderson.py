@@ -5,7 +5,7 @@ A `Point` here is an output x of the step, with the residual x − (the input th
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -49,7 +49,7 @@ class AndersonMemory(NamedTuple):
     momentum: Vector  # the sum of the accepted moves
     positive: Array  # for each leaf, whether no output has had a negative entry
     plan: Array  # a `Next`
-    pace: Any = None  # the default is for pickles of format 1
+    pace: Pace
 
 
 class Workspace(NamedTuple):

@@ -22,8 +22,6 @@ class FixedPointResult(Result):
     @property
     def _remarks(self) -> Any:
         pace = self.state.memory.pace
-        if pace is None:  # as in format 1
-            return ""
         # A wrong sign rises step after step. A loss that `step` itself returns begins at the user's
         # own guess, which may lie below anything that the step can reach.
         has_risen = self.value - self.state.records.scales.first_value > pace.rise

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 
@@ -38,7 +37,7 @@ class NgmresState(NamedTuple):
     memory: Any
     scales: Scales
     num_evals: Array
-    count: Any = np.int32(0)  # of updates; the default is for pickles of format 1
+    count: Any  # of updates
 
 
 def ngmres(

@@ -199,7 +199,6 @@ def _of_a_tensor(run: Circumstances) -> dict[Status, str]:
 _PARTICULAR = {
     "minimum": _of_a_minimum,
     "fit": _of_a_fit,
-    "large fit": _of_a_fit,  # in a pickle of format 3
     "curve": _of_a_curve,
     "root": _of_a_root,
     "fixed point": _of_a_fixed_point,

@@ -34,7 +34,7 @@ class Asked:
 def as_pytree(cls: type[T]) -> type[T]:
     """Registers an `Outcome` dataclass. Without a `loss_tol` its tree has no `_levelled`.
 
-    That is the tree of format 1, which Orbax would not restore into a larger one.
+    Orbax restores a stored result only into the same tree, so that must not grow.
     """
     names = [field.name for field in dataclasses.fields(cast(Any, cls))]
     public = [name for name in names if not name.startswith("_")]
@@ -61,13 +61,6 @@ class Outcome:
     _levelled: Array | None
     _asked: Asked
     _can_resume: ClassVar[bool]
-
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        """Older pickles mark a fixed point by a flag."""
-        if fields.pop("_fixed_point", False):
-            subject = "fixed point" if self._can_resume else "tensor"
-            fields["_asked"] = dataclasses.replace(fields.get("_asked", Asked()), subject=subject)
-        vars(self).update(fields)
 
     @property
     def _dtype(self) -> Any:
