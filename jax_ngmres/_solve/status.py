@@ -28,7 +28,7 @@ class Status(enum.IntEnum):
 
 
 class Test(enum.IntEnum):
-    """The test that a success of Gauss-Newton met: see `_gauss_newton/stopping.py`."""
+    """The test that a success of Gauss-Newton met: see `_gauss_newton/stopping/rule.py`."""
 
     NONE = 0
     WITHIN_ERRORS = 1

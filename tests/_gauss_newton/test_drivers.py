@@ -46,7 +46,7 @@ CASES = {
     "root": (root, chain, 1, {}, "CONVERGED"),
     "tol": (root, chain, 1, {"tol": 1e-3}, "CONVERGED"),
     "few evaluations": (root, chain, 1, {"max_evals": 3}, "MAX_EVALS"),
-    "no root": (root, lambda u: 1 + chain(u) ** 2 + u**2, 1, {"bounds": (1, 2)}, "STALLED"),
+    "no root": (root, lambda u: u + 1, 1, {"bounds": (0, 2)}, "STALLED"),
     "wrong pattern": (root, chain, 1, {"jacobian": np.eye(N, dtype=bool)}, "CONVERGED"),
     "stopped": (root, chain, 1, {"callback": lambda now: now.num_steps == 2}, "STOPPED"),
 }
