@@ -1,17 +1,15 @@
 """Gauss-Newton's loop, from a blank state or a stored one.
 
-Each turn forms one Jacobian (`arrival`), and then evaluates until it has a point for the next
-(`trials`). A fit that has ended is reviewed, which may send it on.
+Each turn linearises at a point, moves there, and then evaluates until it has a point for the next.
+A fit that has ended is reviewed, which may send it on.
 """
-
-import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._gauss_newton.arrival import arrived
+from jax_ngmres._gauss_newton.linearisation import linearised
 from jax_ngmres._gauss_newton.phases import Evaluation, Phase, go_on
 from jax_ngmres._gauss_newton.solver import Solver
 from jax_ngmres._gauss_newton.state import Course, Memory, Transit, Trial
@@ -42,17 +40,20 @@ from jax_ngmres.methods._stepper import Step
 def iterate(
     solver: Solver, source: Source, x: Vector, stored: State | None, options: Options
 ) -> Run:
-    run = _begun(solver, source, x, stored)
-    start = run.state.point.x
-    arrive: Callable[[Run], tuple[Run, Step]] = functools.partial(arrived, solver, source)
+    state, status, transit = _begun(solver, source, x, stored)
+    start = state.point.x
+
+    def arrive(state: State, transit: Transit) -> tuple[State, Transit, Step]:
+        return arrived(solver, state, *linearised(solver, source, state, transit))
+
     if driver() is XLA:  # its loop needs a blank for the last linearisation
         arrive = jax.jit(arrive)  # so that it is traced only once
-        local = jax.tree.map(jnp.zeros_like, shapes_of(arrive, run)[0].memo.local)
-        run = run._replace(memo=run.memo._replace(local=local))
+        local = shapes_of(arrive, state, transit)[1].local
+        transit = transit._replace(local=jax.tree.map(jnp.zeros_like, local))
 
     def advance(_: Objective, run: Run, budget: Array) -> tuple[Run, Step]:
-        new, step = arrive(Run(run.state, run.status, memo=run.memo._replace(local=None)))
-        return run._replace(state=new.state, status=new.status, memo=new.memo), step
+        state, transit, step = arrive(run.state, run.memo._replace(local=None))
+        return run._replace(state=state, status=transit.course.verdict.status, memo=transit), step
 
     def look_ahead(_: Objective, run: Run, budget: Array) -> Run:
         return searched(solver, source, options, run, budget)
@@ -60,24 +61,23 @@ def iterate(
     def review(_: Objective, run: Run, budget: Array) -> Run:
         return reviewed(solver, source, start, options.max_steps, run, budget)
 
+    last = review if solver.tol is None and not solver.seeks_root else None
     run = drive(
-        solver.objective,
-        advance,
-        *(run.state, run.status, run.memo, options),
-        review=review if solver.tol is None and not solver.seeks_root else None,
-        look_ahead=look_ahead,
+        solver.objective, advance, state, status, transit, options, last, look_ahead=look_ahead
     )
     return run._replace(state=_as_stored(run.state, run.memo.course))
 
 
 @stage
-def _begun(solver: Solver, source: Source, x: Vector, stored: State | None) -> Run:
+def _begun(
+    solver: Solver, source: Source, x: Vector, stored: State | None
+) -> tuple[State, Array, Transit]:
     """Nothing is evaluated yet."""
     x = solver.objective.entered(x)
     state, transit = _blank(solver, source, x)
     if stored is not None and (stored := of_gauss_newton(stored, state, solver.is_dense)):
         state, transit = _resumed(state, transit, stored)
-    return Run(state, varying.along(varying.axes_of(x), jnp.int32(STARTING)), memo=transit)
+    return state, varying.along(varying.axes_of(x), jnp.int32(STARTING)), transit
 
 
 def _blank(solver: Solver, source: Source, x: Vector) -> tuple[State, Transit]:

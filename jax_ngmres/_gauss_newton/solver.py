@@ -11,6 +11,7 @@ from jax_ngmres._jacobian.linear_model import LinearModel
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Point
 from jax_ngmres._problem.robust import Cost
+from jax_ngmres._runtime.drivers import stage
 from jax_ngmres._trees.vector import Vector
 
 
@@ -25,6 +26,10 @@ class Solver(NamedTuple):
     accuracy: Any  # of J, if that is worse than rounding
     is_dense: bool
     is_square: bool  # a large system, which takes Newton-Krylov steps
+
+    def inside(self, x: Vector) -> Vector:
+        """Where to differentiate."""
+        return x if self.objective.box is None else stage(Objective.just_inside)(self.objective, x)
 
 
 class Linearisation(NamedTuple):

@@ -1,4 +1,4 @@
-"""The second half of a turn: tries steps, or probes, until there is a point to go to."""
+"""Tries steps, or probes, until there is a point to go to."""
 
 import functools
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jax_ngmres._gauss_newton.arrival import just_inside
+from jax_ngmres._gauss_newton import steering
 from jax_ngmres._gauss_newton.phases import (
     PROBES,
     Evaluation,
@@ -15,27 +15,20 @@ from jax_ngmres._gauss_newton.phases import (
     Reply,
     Request,
     Verdict,
-    go_on,
     is_among,
 )
 from jax_ngmres._gauss_newton.solver import Linearisation, Solver
 from jax_ngmres._gauss_newton.state import Course, Memory, Trial
-from jax_ngmres._gauss_newton.steering import steered
-from jax_ngmres._gauss_newton.steps import acceptance, recombination, trust_region
-from jax_ngmres._gauss_newton.steps.acceptance import Reduction
-from jax_ngmres._gauss_newton.steps.continuation import accepts
-from jax_ngmres._gauss_newton.steps.plateau import Departure
-from jax_ngmres._gauss_newton.steps.recombination import Secant
+from jax_ngmres._gauss_newton.steps import recombination, trust_region
 from jax_ngmres._gauss_newton.steps.simplification import Simplification
 from jax_ngmres._gauss_newton.steps.trust_region import Plan, Stride
 from jax_ngmres._gauss_newton.stopping import probes
-from jax_ngmres._gauss_newton.stopping.patience import Patience, progress_of
 from jax_ngmres._gauss_newton.subproblems.interface import Subproblem
 from jax_ngmres._jacobian.interface import Source
 from jax_ngmres._jacobian.linear_model import LinearModel
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._runtime.drivers import driver, stage
-from jax_ngmres._runtime.loops import computed_once, lockstep_loop
+from jax_ngmres._runtime.loops import lockstep_loop
 from jax_ngmres._solve.driver import Options, within_budget
 from jax_ngmres._solve.state import Run
 from jax_ngmres._solve.status import RUNNING
@@ -58,11 +51,8 @@ class _Allowance(NamedTuple):
 
 
 def searched(solver: Solver, source: Source, options: Options, run: Run, budget: Array) -> Run:
-    local, simpler, memory = (
-        run.memo.local.with_source(source),
-        run.memo.simplification,
-        run.state.memory,
-    )
+    local, memory = run.memo.local.with_source(source), run.state.memory
+    simpler = run.memo.simplification
     start, allowance = _begun(options.max_steps, run, budget)
 
     def attempt(old: _Search) -> _Search:
@@ -76,7 +66,9 @@ def searched(solver: Solver, source: Source, options: Options, run: Run, budget:
             return old.course._replace(verdict=verdict), old.trial
 
         def judged() -> tuple[Course, Trial]:
-            return _judged(solver, local, simpler, old.course, old.trial, reply, stride)
+            return steering.after_trial(
+                solver, local, simpler, old.course, old.trial, reply, stride
+            )
 
         course, trial = driver().switch(phase, {} if simpler is None else {PROBES: probed}, judged)
         return _Search(course, trial, reply.at, subproblem, old.num_evals + 1)
@@ -138,8 +130,7 @@ def _answered(
 ) -> tuple[Reply, Stride]:
     """Every kind of request shares this one copy of the user's function."""
     x, model, acceleration = local.point.x, local.model, None
-    inside = x if solver.objective.box is None else just_inside(solver.objective, x)
-    if (curvature := source.residuals.curvature(inside, request.direction)) is not None:
+    if (curvature := source.residuals.curvature(solver.inside(x), request.direction)) is not None:
         curvature = stage(LinearModel.weighted)(model, curvature)
         acceleration = plan.subproblem.step_for(model.jacobian, curvature)
     target, change, stride = _aimed(solver, local, plan, request, acceleration)
@@ -173,60 +164,6 @@ def _reached(objective: Objective, x: Vector, move: Vector) -> Vector:
         return jnp.where(move <= low - x, low, jnp.where(move >= high - x, high, target))
 
     return vec.each(on_faces, x, move, target, *objective.box)
-
-
-@stage
-def _judged(
-    solver: Solver,
-    local: Linearisation,
-    simpler: Simplification | None,
-    course: Course,
-    last: Trial,
-    reply: Reply,
-    stride: Stride,
-) -> tuple[Course, Trial]:
-    phase, model, continuation = reply.phase, local.model, course.continuation
-    reduction = acceptance.reduction_of(solver, local, reply, stride.is_whole)
-    is_accepted = acceptance.is_accepted(reduction)
-    if simpler is not None:
-        is_needless = simpler.accepts(local, reply.at.rows, reduction)
-        is_accepted = jnp.where(phase == Phase.SIMPLIFY, is_needless, is_accepted)
-    if continuation is not None:
-        growth = jnp.sqrt(jnp.maximum(1 - reduction.actual / model.cost, 0))
-        is_accepted = jnp.where(phase == Phase.CONTINUE, accepts(growth), is_accepted)
-        stepped = continuation.stepped(growth, reduction.is_whole)
-        continuation = vec.select(is_accepted & (phase == Phase.CONTINUE), stepped, continuation)
-    reduction, is_accepted = computed_once((reduction, is_accepted))
-
-    learned = functools.partial(_learned, local, course, phase, reduction, stride)
-    radius, patience = learned(is_accepted)
-    is_pinned = simpler is not None and local.evidence.diagnosis.is_pinned
-    trial = Trial(
-        phase=phase,
-        has_shrunk=radius < course.radius,
-        room=acceptance.next_radius(course.radius, stride.length, reduction.ratio) / stride.length,
-        is_confirming=reduction.is_whole & is_pinned,
-        if_undone=learned(jnp.bool_(False)),
-        departure=Departure.of(model, reduction, is_deliberate=phase == Phase.SIMPLIFY),
-        secant=last.secant and Secant.of(model, reduction),
-    )
-    course = Course(go_on(Phase.MOVE), radius, patience, continuation)
-    refused = steered(solver, local, course, trial, jnp.int32(Phase.STEP), jnp.bool_(False))
-    course = course._replace(radius=jnp.where(phase == Phase.CONTINUE, jnp.inf, radius))
-    return vec.select(is_accepted, course, refused), trial
-
-
-def _learned(
-    local: Linearisation, old: Course, phase: Array, trial: Reduction, stride: Stride, moved: Array
-) -> tuple[Array, Patience]:
-    """The radius and the patience."""
-    radius = acceptance.next_radius(old.radius, stride.length, jnp.where(moved, trial.ratio, 0))
-    has_gained, is_idle = progress_of(trial, moved, local.evidence.is_within_errors)
-    is_step = phase == Phase.STEP
-    is_idle &= moved | (is_step & ~stride.is_hopeless)
-    is_idle |= is_step & ~moved & ~(radius < old.radius)  # so the loop ends on any input
-    radius = jnp.where(is_step | (phase == Phase.CONTINUE), radius, old.radius)
-    return radius, old.patience.after_trial(has_gained, is_idle)
 
 
 @stage

@@ -39,6 +39,10 @@ class Continuation(NamedTuple):
             jnp.where(begins, value, self.first_value),
         )
 
+    def accepts(self, growth: Array) -> Array:
+        """Given the factor by which ‖F‖ grew."""
+        return growth < _MOST_RISE
+
     def stepped(self, growth: Array, is_whole: Array) -> "Continuation":
         """The shift follows ‖F‖, and falls a little faster (Mulder and van Leer, 1985)."""
         factor = jnp.minimum(growth, 2) * jnp.where(is_whole, 1 / 1.5, 4)
@@ -49,8 +53,3 @@ class Continuation(NamedTuple):
         idle = jnp.where(is_best, 0, self.idle + 1)
         ends = (is_best & (self.shift < _LAST_SHIFT)) | has_vanished | (idle > _PATIENCE)
         return self._replace(shift=jnp.where(ends, 0, self.shift), idle=idle)
-
-
-def accepts(growth: Array) -> Array:
-    """Given the factor by which ‖F‖ grew."""
-    return growth < _MOST_RISE

@@ -93,8 +93,7 @@ def measured(
         is_orthogonal = (error <= eps ** (2 / 3) * norm) & is_level  # Bates and Watts, 1981
         diagnosis = _of_a_fit(diagnosis, model, subproblem.newton, null, x, path, floor, eps)
         diagnosis = diagnosis._replace(is_settled=diagnosis.is_settled | is_orthogonal)
-    is_exact = (norm <= floor) & diagnosis.has_fallen
-    has_escaped = _has_escaped(statement, x, null, path.highest_rank) & ~is_exact
+    has_escaped = _has_escaped(statement, x, null, path.highest_rank)
     return found._replace(diagnosis=diagnosis._replace(has_escaped=has_escaped))
 
 
@@ -113,7 +112,7 @@ def _of_a_root(
     has_fallen = _has_fallen(left, model, path.records.scales.first_value, eps) & ~cancels
     is_zero = has_vanished(model) & _newton_agrees(x, path, model, step, eps)
     effects = vec.each(lambda n, x: n * jnp.maximum(abs(x), 1), model.column_norms, x)
-    is_flat = (vec.largest(effects) <= eps**2) & (model.cost > 0)
+    is_flat = (vec.largest(effects) <= eps**2) & (vec.largest(model.rows) > 0)
     return Diagnosis(
         is_settled=is_zero & (is_pinned | has_fallen),
         is_pinned=is_pinned,

@@ -32,22 +32,14 @@ def by_default(at: Evidence, patience: Patience, next_step: Array) -> Verdict:
     cases = [
         (~has_ended, go_on(next_step)),
         (~is_ready | seen.has_escaped | seen.is_blind, failure(at, patience)),
-        (at.is_within_errors & (at.scatter > 0), end(Status.CONVERGED, Test.WITHIN_ERRORS)),
+        (at.is_within_errors, end(Status.CONVERGED, Test.WITHIN_ERRORS)),
         (at.is_within_rounding & seen.is_resolved, go_on(Phase.LEAVE)),
     ]
     return vec.first_of(cases, otherwise=go_on(Phase.FAR))
 
 
-def by_tolerance(
-    is_met: Array, seeks_root: bool, at: Evidence, patience: Patience, next_step: Array
-) -> Verdict:
-    # A root's derivative uses its last factorisation, which a poor scaling may have cost its rank.
-    is_deficient = ~at.has_full_rank & ~patience.has_restarted & seeks_root
-    cases = [
-        (is_met & is_deficient, go_on(Phase.RESTART)),
-        (is_met, end(Status.CONVERGED)),
-        (patience.is_spent, failure(at, patience)),
-    ]
+def by_tolerance(is_met: Array, at: Evidence, patience: Patience, next_step: Array) -> Verdict:
+    cases = [(is_met, end(Status.CONVERGED)), (patience.is_spent, failure(at, patience))]
     return vec.first_of(cases, otherwise=go_on(next_step))
 
 

@@ -25,7 +25,6 @@ _TRUNCATION = 0.1  # Ceres's share, for the test of Nash and Sofer
 _USUAL_PRODUCTS = 1000  # by then a new linearisation is the better buy
 _SLACK = 2  # the radii that a step may measure: a nearer fit is not worth a solve
 _MOST_SOLVES = 8  # each at least doubles λ
-_NULL_ULPS = 30  # a weaker direction would be lost by the SVD too
 
 
 class Damped(NamedTuple):
@@ -124,7 +123,7 @@ def _unsolved(statement: Statement) -> tuple[Damped, Array, Array]:
         is_solved=no,
         newton=zeros,
         reduction=square,
-        null=NullSpace(jnp.int32(rank), is_empty=no, part=zeros, hidden=square, is_known=no),
+        null=NullSpace(jnp.int32(rank), is_empty=no, part=zeros, hidden=0 * square, is_known=no),
     )
     return blank, jnp.inf + least, ~no
 
@@ -167,14 +166,9 @@ def _solved(old: Damped, jacobian: Any, goal: Goal, end: cg.Iterate) -> Damped:
 
 @stage
 def _with_newton(first: Damped, eps: float) -> Damped:
-    least, length = first.least_damping, vec.norm(first.u)
     enough = jnp.maximum(first.tolerance, eps**0.75 * vec.norm(first.target))
-    is_known = first.is_whole & (first.left <= enough)
-    # A direction whose singular value is below √λ shows only in the length of the step.
-    hidden = (least * length / jnp.maximum(_NULL_ULPS * eps, least**0.75)) ** 2
-    null = first.null._replace(
-        is_empty=is_known, hidden=jnp.minimum(hidden, first.null.hidden), is_known=is_known
-    )
+    is_known, length = first.is_whole & (first.left <= enough), vec.norm(first.u)
+    null = first.null._replace(is_empty=is_known, is_known=is_known)
     reduction = (vec.dot(first.target, first.u) + first.equations.damping * length**2) / 2
     return first._replace(newton=first.step, reduction=jnp.maximum(reduction, 0), null=null)
 

@@ -20,11 +20,10 @@ from jax_ngmres._linalg.krylov import Goal
 from jax_ngmres._runtime.drivers import PYTHON, driver, stage
 from jax_ngmres._runtime.loops import once_if
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.rows import Rows, broadcast_like, like_unknowns, squared_norms
+from jax_ngmres._trees.rows import Rows, broadcast_like, like_unknowns
 from jax_ngmres._trees.vector import Vector
 
 _LOOSEST = 0.1  # the share of F that a step may leave; more costs a step for every few products
-_NEAR_ROUNDING = 0.01  # the same, where F is near its rounding, so that the step confirms it
 _MOST_PRODUCTS = 3000  # by then a new linearisation is the better buy
 _BASIS_NUMBERS, _BASES = 2**23, (12, 40)  # a basis takes about 64 MB, within these lengths
 _RECALLED = 3  # as Baker, Jessup and Manteuffel advise (2005)
@@ -126,21 +125,17 @@ def _unsolved(statement: Statement) -> tuple[NewtonKrylov, _System]:
     jacobian: Any = statement.model.jacobian
     model, hint, zeros = statement.model, statement.hint, vec.zeros_like(statement.model.grad)
     assert hint is not None
-    square, rounding = squared_norms(model.residual, model.rounding)
-    norm, scaling = (
-        jnp.sqrt(square) * model.size,
-        vec.each(lambda d: jnp.where(d > 0, d, 1), statement.scaling),
-    )
-    # Eisenstat and Walker's second choice (1996), but no tighter than rounding makes useful.
+    norm = jnp.sqrt(2 * model.cost) * model.size
+    scaling = vec.each(lambda d: jnp.where(d > 0, d, 1), statement.scaling)
+    # Eisenstat and Walker's second choice (1996), but no tighter than a solve can reach.
     accuracy = jnp.fmin(0.9 * (norm / hint.last_norm) ** 2, _LOOSEST)
-    accuracy = jnp.fmax(accuracy, jnp.fmin(jnp.sqrt(rounding / square) / 10, _NEAR_ROUNDING))
     diagonal = once_if(hint.damping > 0, lambda _: jacobian.diagonal(), zeros)
     blank = NewtonKrylov(
         scaling=scaling,
         free=statement.free,
         factoring=Factoring.blank(jacobian, zeros, hint.uses_factor),
         newton=zeros,
-        reduction=square / 2,
+        reduction=model.cost,
         norm=norm,
         is_known=jnp.bool_(True),
         share=jnp.ones_like(norm),
