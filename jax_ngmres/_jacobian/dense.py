@@ -33,7 +33,7 @@ from jax_ngmres._trees.rows import (
 from jax_ngmres._trees.vector import Vector
 
 MOST_RANK = 2000  # a step costs its square times the longer side
-_MOST_ENTRIES = 2**28  # a solve holds three copies: 6 GB in float64
+_MOST_ENTRIES = 2**28  # a solve holds about four copies: 9 GB in float64
 _REVERSE_OVERHEAD = 32  # passes; below that, storing the way back costs more than it saves
 LIMITS = f"at most {MOST_RANK} on its shorter side, and 2²⁸ entries for each device"
 
