@@ -6,6 +6,7 @@ For a fit it is given the pattern and its cookbook's settings: `trf`, `x_scale="
 `ftol=1e-4` for the bundle or else its default. "To its cost" is our time with just enough
 `max_steps`, and "cold" is that call in a new process, with detection and compilation. Set
 LARGE_DATA to a folder with intel.g2o and problem-49-7776-pre.txt, or those rows are left out.
+The first default call is also timed on every other .g2o file there, such as sphere2500.g2o.
 
 For a system the peer is `newton_krylov`, the quicker of LGMRES and GMRES(30), asked for 1e-8 of the
 starting residual (1e-4 beside our float32) and stopped after 15 s. We go on to rounding error.
@@ -54,6 +55,15 @@ def for_scipy(problem: Problem) -> tuple[Callable[[np.ndarray], np.ndarray], np.
 def cold(problem: Problem, steps: int, dtype: str) -> float:
     with jax.enable_x64(dtype == "float64"):
         return timed(lambda: ours(ng.least_squares, problem, max_steps=steps))[0]
+
+
+def first_call(problem: Problem) -> list[Any]:
+    """To be run in a process of its own."""
+    jax.config.update("jax_enable_x64", True)
+    jax.jit(jax.numpy.cos)(1.0)  # start the backend before anything is timed
+    alone = timed(lambda: jax.jit(problem.function)(problem.start, *problem.args))[0]
+    first, warm = (timed(lambda: ours(ng.least_squares, problem))[0] for _ in range(2))
+    return [problem.name, alone, first, warm, (first - warm) / alone]
 
 
 def fit(problem: Problem) -> Iterator[list[Any]]:
@@ -157,11 +167,22 @@ def growth(problem: Problem, is_fit: bool, devices: int) -> list[Any]:
 def main(quick: bool, plots: bool) -> None:
     print_setting("scipy")
     fits = [problems.global_fit(200 if quick else 2000)]
-    if not quick and (folder := os.environ.get("LARGE_DATA")):
+    if folder := not quick and os.environ.get("LARGE_DATA"):
         fits.append(problems.pose_graph(Path(folder, "intel.g2o")))
         fits.append(problems.bundle(Path(folder, "problem-49-7776-pre.txt")))
     header = "fit", "dtype", "SciPy, s", "its cost", "to its cost, s", "ratio", "cold, s"
     print_table([*header, "default call, s", "which ends"], (r for p in fits for r in fit(p)))
+
+    graphs = sorted(Path(folder).glob("*.g2o")) if folder else []
+    firsts = [fits[0], *map(problems.pose_graph, graphs)]
+    header = (
+        "fit",
+        "the residual's first call, s",
+        "ours, s",
+        "warm, s",
+        "added, over the residual's",
+    )
+    print_table(header, (in_a_new_process(first_call, problem) for problem in firsts))
 
     systems, side = [problems.helmholtz(40 if quick else 100)], 100 if quick else 1000
     if not quick:

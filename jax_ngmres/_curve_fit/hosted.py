@@ -11,7 +11,7 @@ from jax import Array
 
 from jax_ngmres._curve_fit.data import Data
 from jax_ngmres._curve_fit.model import Model
-from jax_ngmres._gauss_newton.problem import Posed, solve
+from jax_ngmres._gauss_newton import Posed, solve
 from jax_ngmres._jacobian.dense import DenseSource
 from jax_ngmres._jacobian.residuals import Residuals
 from jax_ngmres._problem.box import Bounds, Box

@@ -12,11 +12,11 @@ from jax_ngmres._jacobian.interface import Jacobian, Source
 from jax_ngmres._jacobian.residuals import Residuals
 from jax_ngmres._problem.point import Point
 from jax_ngmres._problem.robust import Cost
+from jax_ngmres._problem.rows import Rows
 from jax_ngmres._runtime.transforms import without_derivatives
 from jax_ngmres._solve.state import Run
 from jax_ngmres._solve.status import Status, Test
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.rows import Rows
 from jax_ngmres._trees.vector import Vector
 
 

@@ -1,4 +1,4 @@
-"""Gauss-Newton's loop, from a blank state or a stored one.
+"""Gauss-Newton's loop.
 
 Each turn linearises at a point, moves there, and then evaluates until it has a point for the next.
 A fit that has ended is reviewed, which may send it on.
@@ -10,29 +10,17 @@ from jax import Array
 
 from jax_ngmres._gauss_newton.arrival import arrived
 from jax_ngmres._gauss_newton.linearisation import linearised
-from jax_ngmres._gauss_newton.phases import Evaluation, Phase, go_on
 from jax_ngmres._gauss_newton.solver import Solver
-from jax_ngmres._gauss_newton.state import Course, Memory, Transit, Trial
-from jax_ngmres._gauss_newton.steps.continuation import Continuation
-from jax_ngmres._gauss_newton.steps.plateau import Departure
-from jax_ngmres._gauss_newton.steps.recombination import Past, Secant
-from jax_ngmres._gauss_newton.stopping.patience import Patience
+from jax_ngmres._gauss_newton.start import as_stored, begun
+from jax_ngmres._gauss_newton.state import Transit
 from jax_ngmres._gauss_newton.stopping.review import reviewed
-from jax_ngmres._gauss_newton.subproblems.interface import Hint
 from jax_ngmres._gauss_newton.trials import searched
-from jax_ngmres._jacobian.dense import MOST_RANK
 from jax_ngmres._jacobian.interface import Source
 from jax_ngmres._problem.objective import Objective
-from jax_ngmres._problem.point import Point
-from jax_ngmres._runtime import varying
-from jax_ngmres._runtime.drivers import XLA, driver, stage
+from jax_ngmres._runtime.drivers import XLA, driver
 from jax_ngmres._runtime.transforms import shapes_of
-from jax_ngmres._solve import resume
 from jax_ngmres._solve.driver import Options, drive
-from jax_ngmres._solve.state import Records, Run, State
-from jax_ngmres._solve.status import STARTING
-from jax_ngmres._stored.old_memory import of_gauss_newton
-from jax_ngmres._trees import vector as vec
+from jax_ngmres._solve.state import Run, State
 from jax_ngmres._trees.vector import Vector
 from jax_ngmres.methods._stepper import Step
 
@@ -40,7 +28,7 @@ from jax_ngmres.methods._stepper import Step
 def iterate(
     solver: Solver, source: Source, x: Vector, stored: State | None, options: Options
 ) -> Run:
-    state, status, transit = _begun(solver, source, x, stored)
+    state, status, transit = begun(solver, source, x, stored)
     start = state.point.x
 
     def arrive(state: State, transit: Transit) -> tuple[State, Transit, Step]:
@@ -65,81 +53,4 @@ def iterate(
     run = drive(
         solver.objective, advance, state, status, transit, options, last, look_ahead=look_ahead
     )
-    return run._replace(state=_as_stored(run.state, run.memo.course))
-
-
-@stage
-def _begun(
-    solver: Solver, source: Source, x: Vector, stored: State | None
-) -> tuple[State, Array, Transit]:
-    """Nothing is evaluated yet."""
-    x = solver.objective.entered(x)
-    state, transit = _blank(solver, source, x)
-    if stored is not None and (stored := of_gauss_newton(stored, state, solver.is_dense)):
-        state, transit = _resumed(state, transit, stored)
-    return state, varying.along(varying.axes_of(x), jnp.int32(STARTING)), transit
-
-
-def _blank(solver: Solver, source: Source, x: Vector) -> tuple[State, Transit]:
-    rows, aux = jax.tree.map(jnp.zeros_like, shapes_of(source.residuals.at, x))
-    zero, zeros, no = jnp.zeros((), x[0].dtype), vec.zeros_like(x), jnp.bool_(False)
-    # Up to this size, a state has the shape of a dense one whatever the step.
-    has_past = _is_flat(x) and (vec.size(x) <= MOST_RANK or solver.is_dense)
-    past = Past.empty(x[0]) if has_past else None
-    memory = Memory(units=zeros, radius=zero, reach=zeros, rank=jnp.int32(0), past=past)
-    point, patience = Point(x, zero + jnp.inf, zeros, zero, aux), Patience.fresh(zero)
-    trial = Trial(
-        phase=jnp.int32(Phase.START),
-        has_shrunk=no,
-        room=zero,
-        is_confirming=no,
-        if_undone=(zero, patience),
-        departure=Departure(zeros, no),
-        secant=Secant(zeros[0], zero, no) if solver.is_dense else None,
-    )
-    continuation = Continuation.none(zero) if solver.is_square else None
-    transit = Transit(
-        course=Course(go_on(Phase.START), zero, patience, continuation),
-        to=Evaluation(x, rows, aux),
-        trial=trial,
-        weights=vec.each(jnp.real, rows) if solver.seeks_root else None,
-        hint=None if solver.is_dense else Hint(zero, no, zero),
-    )
-    return State(point, point if solver.is_square else None, memory, Records.at(point)), transit
-
-
-def _resumed(blank: State, transit: Transit, stored: State) -> tuple[State, Transit]:
-    """Perhaps with another kind of step than the one that stored it."""
-    x, memory, course = resume.starting_vector(blank.point.x, stored), stored.memory, transit.course
-    if blank.best is None and stored.best is not None:  # only a continuation can go on from there
-        x = blank.point.x
-    if isinstance(memory, Memory):
-        units, reach = (v if isinstance(v, tuple) else (v,) for v in (memory.units, memory.reach))
-        past = blank.memory.past and (memory.past or blank.memory.past)
-        memory = memory._replace(units=units, reach=reach, past=past)
-    stored = stored._replace(best=blank.best and (stored.best or stored.point), memory=memory)
-    resume.require_alike(stored, blank)
-
-    course = course._replace(radius=memory.radius)
-    if course.continuation is not None and stored.best is not None:
-        going = course.continuation._replace(shift=1 / memory.radius, first_value=stored.best.value)
-        going_on = course._replace(radius=jnp.inf + memory.radius, continuation=going)
-        course = vec.select(stored.point.value > stored.best.value, going_on, course)
-    value = jnp.where(vec.differ(x, stored.point.x), jnp.inf, stored.point.value)
-    state = stored._replace(point=blank.point._replace(x=x, value=value))
-    return state, transit._replace(course=course).heading_for(x, Phase.START)
-
-
-@stage
-def _as_stored(state: State, course: Course) -> State:
-    memory = state.memory._replace(radius=course.radius)
-    if (continuation := course.continuation) is not None:
-        radius = jnp.where(continuation.is_on, 1 / continuation.shift, course.radius)
-        memory = memory._replace(radius=radius)
-    if _is_flat(memory.units):
-        memory = memory._replace(units=memory.units[0], reach=memory.reach[0])
-    return state._replace(memory=memory)
-
-
-def _is_flat(x: Vector) -> bool:
-    return len(x) == 1 and x[0].ndim == 1
+    return run._replace(state=as_stored(run.state, run.memo.course))

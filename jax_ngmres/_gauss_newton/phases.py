@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jax_ngmres._problem.rows import Rows
 from jax_ngmres._solve.status import RUNNING, Status, Test
-from jax_ngmres._trees.rows import Rows
 from jax_ngmres._trees.vector import Vector
 
 

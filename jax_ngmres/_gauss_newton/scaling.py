@@ -7,8 +7,8 @@ from jax_ngmres._gauss_newton.solver import Solver
 from jax_ngmres._gauss_newton.state import Memory
 from jax_ngmres._jacobian.interface import Jacobian
 from jax_ngmres._jacobian.linear_model import LinearModel
+from jax_ngmres._problem.rows import Rows
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.rows import Rows
 from jax_ngmres._trees.vector import Vector
 
 _MOST_SPREAD = 100  # between the sizes of equations that are taken as they come

@@ -11,7 +11,7 @@ from jax_ngmres._gauss_newton.steps.recombination import Past, Secant
 from jax_ngmres._gauss_newton.steps.simplification import Simplification
 from jax_ngmres._gauss_newton.stopping.patience import Patience
 from jax_ngmres._gauss_newton.subproblems.interface import Hint
-from jax_ngmres._trees.rows import Rows
+from jax_ngmres._problem.rows import Rows
 from jax_ngmres._trees.vector import Vector
 
 

@@ -27,13 +27,13 @@ from jax_ngmres._gauss_newton.subproblems.interface import Subproblem
 from jax_ngmres._jacobian.interface import Source
 from jax_ngmres._jacobian.linear_model import LinearModel
 from jax_ngmres._problem.objective import Objective
+from jax_ngmres._problem.rows import Rows
 from jax_ngmres._runtime.drivers import driver, stage
 from jax_ngmres._runtime.loops import lockstep_loop
 from jax_ngmres._solve.driver import Options, within_budget
 from jax_ngmres._solve.state import Run
 from jax_ngmres._solve.status import RUNNING
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.rows import Rows
 from jax_ngmres._trees.vector import Vector
 
 
@@ -93,6 +93,7 @@ def _goes_on(verdict: Verdict, num_evals: Array, allowance: _Allowance) -> Array
     return (verdict.status == RUNNING) & is_allowed & (num_evals < allowance.evals)
 
 
+@stage
 def _radius(local: Linearisation, search: _Search, allowance: _Allowance) -> tuple[Array, Array]:
     """In the model's units, and whether it is wanted. Under `vmap` a lane may only wait."""
     verdict = search.course.verdict

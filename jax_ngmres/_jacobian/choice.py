@@ -18,6 +18,7 @@ from jax_ngmres._jacobian.patterns import (
 from jax_ngmres._jacobian.products import ProductSource
 from jax_ngmres._jacobian.residuals import NO_SUCH_MODE, Function, Residuals, with_direction
 from jax_ngmres._linalg.factor import DenseFactor
+from jax_ngmres._problem.rows import num_entries
 from jax_ngmres._runtime import varying
 from jax_ngmres._runtime.closure import Closed, close
 from jax_ngmres._runtime.cost import work
@@ -25,7 +26,6 @@ from jax_ngmres._runtime.settings import exact_products
 from jax_ngmres._runtime.transforms import is_debugged
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import num_unknowns, on_one_device
-from jax_ngmres._trees.rows import num_entries
 from jax_ngmres._trees.vector import Vector
 
 _KINDS = "dense", "sparse", "matrix_free"

@@ -13,15 +13,7 @@ from jax import Array
 from jax_ngmres._jacobian.products import traced_forward
 from jax_ngmres._jacobian.residuals import NO_SUCH_MODE, Function, Residuals, start_of
 from jax_ngmres._problem.box import Box
-from jax_ngmres._runtime.closure import Closed, close
-from jax_ngmres._runtime.drivers import stage
-from jax_ngmres._runtime.loops import once_if
-from jax_ngmres._runtime.settings import exact_products
-from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.layout import Layout
-from jax_ngmres._trees.leaves import is_traced, num_unknowns
-from jax_ngmres._trees.reductions import is_at_most
-from jax_ngmres._trees.rows import (
+from jax_ngmres._problem.rows import (
     Columns,
     Rows,
     column_norms,
@@ -30,6 +22,14 @@ from jax_ngmres._trees.rows import (
     scaled_columns,
     transposed_product,
 )
+from jax_ngmres._runtime.closure import Closed, close
+from jax_ngmres._runtime.drivers import stage
+from jax_ngmres._runtime.loops import once_if
+from jax_ngmres._runtime.settings import exact_products
+from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.layout import Layout
+from jax_ngmres._trees.leaves import is_traced, num_unknowns
+from jax_ngmres._trees.reductions import is_at_most
 from jax_ngmres._trees.vector import Vector
 
 MOST_RANK = 2000  # a step costs its square times the longer side

@@ -6,8 +6,8 @@ from jax import Array
 
 from jax_ngmres._jacobian.residuals import Residuals
 from jax_ngmres._problem.box import Box
+from jax_ngmres._problem.rows import Rows
 from jax_ngmres._trees.layout import Layout
-from jax_ngmres._trees.rows import Rows
 from jax_ngmres._trees.vector import Vector
 
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._jacobian.interface import Jacobian
+from jax_ngmres._problem.rows import Rows, squared_norms
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.rows import Rows, squared_norms
 from jax_ngmres._trees.vector import Vector
 
 

@@ -11,9 +11,9 @@ from jax_ngmres._jacobian.factoring import Factoring, transposable
 from jax_ngmres._jacobian.linear_model import LinearModel
 from jax_ngmres._linalg import blocks, cg
 from jax_ngmres._linalg.krylov import Goal, Linear
+from jax_ngmres._problem.rows import Rows
 from jax_ngmres._runtime.drivers import stage
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.rows import Rows
 from jax_ngmres._trees.vector import Vector
 
 _LEAST_DAMPING = 1e-13  # for JᵀJ in float64 to have a factor, where J is singular

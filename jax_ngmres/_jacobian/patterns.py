@@ -16,12 +16,12 @@ from jax_ngmres._jacobian.colouring import Colouring
 from jax_ngmres._jacobian.detection import pattern_of
 from jax_ngmres._jacobian.sparse import agree
 from jax_ngmres._linalg.superlu import SuperLU
+from jax_ngmres._problem.rows import num_entries
 from jax_ngmres._runtime import stages
 from jax_ngmres._runtime.cache import Cache
 from jax_ngmres._runtime.closure import Closed, Program
 from jax_ngmres._runtime.settings import standard_promotion
 from jax_ngmres._trees.leaves import is_traced
-from jax_ngmres._trees.rows import num_entries
 
 _MOST_IN_A_ROW = {False: 128, True: 2048}  # by whether the user has asked for a sparse solve
 _WIDEST_FRONT = {False: 4000, True: math.inf}  # likewise; a factor with that front takes minutes

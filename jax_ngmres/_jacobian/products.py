@@ -14,11 +14,11 @@ from jax_ngmres._jacobian.sparse import SparseJacobian
 from jax_ngmres._linalg.factor import Factor
 from jax_ngmres._linalg.sampling import mean_over_signs
 from jax_ngmres._problem.box import Box
+from jax_ngmres._problem.rows import Columns, Rows, like_unknowns
 from jax_ngmres._runtime.closure import Closed, close
 from jax_ngmres._runtime.settings import exact_products
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
-from jax_ngmres._trees.rows import Columns, Rows, like_unknowns
 from jax_ngmres._trees.vector import Vector
 
 _SAMPLES = 8  # a size is then known to a quarter, which is enough for a scale

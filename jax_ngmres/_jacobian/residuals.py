@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._arguments.functions import call_residuals
+from jax_ngmres._problem.rows import Rows
 from jax_ngmres._runtime.closure import Closed, close
 from jax_ngmres._runtime.drivers import stage
 from jax_ngmres._runtime.settings import exact_products, replicated
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree
-from jax_ngmres._trees.rows import Rows
 from jax_ngmres._trees.vector import Vector
 
 # How JAX refuses a mode of differentiation, as for a `custom_vjp` or a `while_loop`.

@@ -8,10 +8,7 @@ from jax import Array
 
 from jax_ngmres._jacobian.colouring import Colouring
 from jax_ngmres._linalg.sampling import signs
-from jax_ngmres._runtime.drivers import driver, stage
-from jax_ngmres._runtime.loops import once_if
-from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.rows import (
+from jax_ngmres._problem.rows import (
     Columns,
     Rows,
     broadcast_like,
@@ -19,6 +16,9 @@ from jax_ngmres._trees.rows import (
     flattened,
     unflattened,
 )
+from jax_ngmres._runtime.drivers import driver, stage
+from jax_ngmres._runtime.loops import once_if
+from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 
 

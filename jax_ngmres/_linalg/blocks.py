@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._linalg.sampling import mean_over_signs
+from jax_ngmres._problem.rows import Rows
 from jax_ngmres._runtime.loops import plain_loop
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
-from jax_ngmres._trees.rows import Rows
 from jax_ngmres._trees.vector import Vector
 
 _LARGEST_BLOCK = 12  # as many entries as a camera or an affine map has

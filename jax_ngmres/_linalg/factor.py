@@ -8,8 +8,8 @@ from jax.scipy.linalg import cho_solve
 
 from jax_ngmres._linalg.lu import LU
 from jax_ngmres._linalg.qr import qr_triangle
+from jax_ngmres._problem.rows import Columns, flat_columns
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.rows import Columns, flat_columns
 
 
 class Factor(Protocol):

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
+from jax_ngmres._problem.rows import Columns, Rows, column_norms, scaled_columns
 from jax_ngmres._runtime.batches import without_batched_lapack
 from jax_ngmres._runtime.lanes import small
 from jax_ngmres._runtime.loops import plain_loop
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.reductions import is_at_most
-from jax_ngmres._trees.rows import Columns, Rows, column_norms, scaled_columns
 
 FEW_COLUMNS = 10  # up to here, plain JAX is quicker than LAPACK for one of many matrices
 _FEW_ENTRIES = 4096  # likewise

@@ -20,8 +20,8 @@ from jax_ngmres._trees.vector import Vector
 Rows = tuple[Array, ...]
 T = TypeVar("T")
 
-_MAX_BYTES_PER_DEVICE = 256 << 30
-_FEW_ROWS, _LONG_ROW = 32, 2**16
+_MAX_BYTES_PER_DEVICE = 256 << 30  # more than any device has
+_FEW_ROWS, _LONG_ROW = 32, 2**16  # beyond the first or below the second, a product is the quicker
 
 
 class Resize(NamedTuple):

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._arguments import checks as check
+from jax_ngmres._problem.rows import Rows, inner
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.leaves import is_traced
-from jax_ngmres._trees.rows import Rows, inner
 
 
 class _Loss(NamedTuple):

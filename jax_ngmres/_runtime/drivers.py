@@ -13,7 +13,7 @@ operators cost nothing. Any other operation there is compiled by itself.
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -117,20 +117,23 @@ def stage(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def call_in_python(compiled: Callable[..., T], function: Callable[..., T], *args: Any) -> T:
-    """`function(*args)`. Under any transformation it is left to `compiled(function, *args)`."""
-    if is_deferred() or any(map(is_traced, jax.tree.leaves(args))):
+    """`function(*args)`, unless it must be left to `compiled(function, *args)`.
+
+    That is under any transformation, and where a leaf has no hash by which to find a stage again.
+    """
+    leaves = jax.tree.leaves(args)
+    is_known = all(is_data(leaf) or isinstance(leaf, Hashable) for leaf in leaves)
+    if is_deferred() or any(map(is_traced, leaves)) or not is_known:
         return compiled(function, *args)
-    with (
-        driven_by(PYTHON),
-        standard_promotion(),
-        jax.transfer_guard("allow"),
-        np.errstate(all="ignore"),
-    ):
-        return _on_device(function(*_on_device(args, np.ndarray | float | complex)), np.generic)
+    placed = (leaf.devices() for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed)
+    device = next((devices.pop() for devices in map(set, placed) if len(devices) == 1), None)
+    with driven_by(PYTHON), standard_promotion(), jax.transfer_guard("allow"):
+        output = function(*_put(args, np.ndarray | float | complex, device))
+        return _put(output, np.generic, device)
 
 
-def _on_device(tree: T, kind: Any) -> T:
-    return jax.tree.map(
-        lambda leaf: jax.device_put(leaf) if isinstance(leaf, kind) and is_data(leaf) else leaf,
-        tree,
-    )
+def _put(tree: T, kind: Any, device: Any) -> T:
+    def put(leaf: Any) -> Any:
+        return jax.device_put(leaf, device) if isinstance(leaf, kind) and is_data(leaf) else leaf
+
+    return jax.tree.map(put, tree)

@@ -32,7 +32,8 @@ class _Output:
 def call(function: Callable[..., PyTree], *args: Any) -> PyTree:
     """`function(*args)`. Its scalars come back as NumPy's, on which Python can branch."""
     program, data = jitted(function, *args)
-    return program(data).tree(args)
+    with jax.debug_nans(False), jax.debug_infs(False):  # a solver's own state may hold either
+        return program(data).tree(args)
 
 
 def jitted(function: Callable[..., PyTree], *args: Any) -> tuple[Any, list[Any]]:

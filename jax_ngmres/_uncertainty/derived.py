@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._arguments.functions import call
+from jax_ngmres._problem.rows import flattened, unflattened
 from jax_ngmres._trees.leaves import PyTree, is_free
-from jax_ngmres._trees.rows import flattened, unflattened
 
 
 class Derived(NamedTuple):

@@ -11,10 +11,10 @@ from jax import Array
 from jax_ngmres._arguments.data import as_array, is_nested_list
 from jax_ngmres._arguments.functions import call_loss
 from jax_ngmres._jacobian.residuals import Function, start_of
+from jax_ngmres._problem.rows import num_entries
 from jax_ngmres._runtime.closure import Closed, close
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree
-from jax_ngmres._trees.rows import num_entries
 
 
 def checked_mask(mask: PyTree) -> PyTree:

@@ -17,12 +17,12 @@ from jax_ngmres._jacobian.residuals import as_vector
 from jax_ngmres._linalg.cg import conjugate_gradients
 from jax_ngmres._linalg.krylov import MOST_PRODUCTS, Goal
 from jax_ngmres._problem.box import Bounds
+from jax_ngmres._problem.rows import flattened, like_unknowns, num_entries, squared_norms
 from jax_ngmres._runtime.closure import Closed, close
 from jax_ngmres._runtime.host import Server
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree
-from jax_ngmres._trees.rows import flattened, like_unknowns, num_entries, squared_norms
 from jax_ngmres._trees.vector import Vector
 from jax_ngmres._uncertainty import derived
 from jax_ngmres._uncertainty.derived import Derived

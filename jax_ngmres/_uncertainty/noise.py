@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._problem.robust import Cost
+from jax_ngmres._problem.rows import Rows, squared_norms
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.rows import Rows, squared_norms
 
 
 class Noise(NamedTuple):

@@ -13,11 +13,11 @@ from jax_ngmres._jacobian.residuals import as_vector
 from jax_ngmres._linalg.qr import qr_triangle
 from jax_ngmres._linalg.svd import svd
 from jax_ngmres._problem.box import Bounds, Box
+from jax_ngmres._problem.rows import Columns, Rows, bordered, safe_norms
 from jax_ngmres._runtime.settings import replicated
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree, is_traced
-from jax_ngmres._trees.rows import Columns, Rows, bordered, safe_norms
 from jax_ngmres._trees.vector import Vector, inverse_or_zero, matmul, scrambled
 from jax_ngmres._uncertainty.derived import Derived, flat, with_errors
 from jax_ngmres._uncertainty.noise import Noise

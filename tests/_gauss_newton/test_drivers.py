@@ -83,6 +83,13 @@ def test_python_compiles_a_stage_when_it_is_first_needed(monkeypatch):
     assert count() == 0
 
 
+def test_a_leaf_with_no_hash_does_not_compile_each_stage_again_and_again():
+    with compilations() as seen:
+        start = jnp.ones(N), {"labels"}
+        assert ng.root(lambda p: chain(p[0]), start, jacobian="sparse").success
+    assert len(seen) < 20
+
+
 def test_a_callback_may_solve_raise_and_be_interrupted():
     def solve(callback=None):
         return ng.root(chain, jnp.ones(N), jacobian="sparse", callback=callback)

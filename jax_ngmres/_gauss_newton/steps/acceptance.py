@@ -8,8 +8,8 @@ from jax import Array
 from jax_ngmres._gauss_newton.phases import Phase, Reply
 from jax_ngmres._gauss_newton.solver import Linearisation, Solver
 from jax_ngmres._gauss_newton.stopping.evidence import has_vanished
+from jax_ngmres._problem.rows import Rows, inner
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.rows import Rows, inner
 
 POOR, _GOOD = 0.25, 0.75  # of the predicted reduction, as they have it
 MOST_GROWTH = 3  # of the radius, in a step (Nielsen, 1999)

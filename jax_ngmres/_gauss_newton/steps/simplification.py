@@ -12,9 +12,9 @@ from jax import Array
 from jax_ngmres._gauss_newton.phases import Phase, Request
 from jax_ngmres._gauss_newton.solver import Linearisation, Solver
 from jax_ngmres._gauss_newton.steps.acceptance import Reduction
+from jax_ngmres._problem.rows import Rows
 from jax_ngmres._runtime.drivers import stage
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.rows import Rows
 from jax_ngmres._trees.vector import Vector
 
 _SHRINKS = 0.9  # of an entry, left by the undamped step: a root of order ten leaves as much

@@ -7,9 +7,9 @@ from jax import Array
 
 from jax_ngmres._gauss_newton.subproblems.interface import NullSpace, Statement, Subproblem
 from jax_ngmres._jacobian.linear_model import LinearModel
+from jax_ngmres._problem.rows import inner, num_entries, squared_norms
 from jax_ngmres._solve.state import Records
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.rows import inner, num_entries, squared_norms
 from jax_ngmres._trees.vector import Vector
 
 FEW = 4  # roundings, as a short formula makes

@@ -13,8 +13,8 @@ from jax import Array
 
 from jax_ngmres._jacobian.linear_model import LinearModel
 from jax_ngmres._problem.point import Point
+from jax_ngmres._problem.rows import squared_norms
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.rows import squared_norms
 from jax_ngmres._trees.vector import Vector
 
 _MOST_TRIALS = 8  # two sides need three or four; more are a sign of several kinks

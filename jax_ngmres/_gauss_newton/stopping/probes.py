@@ -15,10 +15,10 @@ from jax_ngmres._gauss_newton.stopping import rule
 from jax_ngmres._gauss_newton.stopping.evidence import CLEAR, FEW, sizes_of
 from jax_ngmres._gauss_newton.stopping.patience import Patience
 from jax_ngmres._jacobian.linear_model import LinearModel
+from jax_ngmres._problem.rows import Rows, inner, squared_norms
 from jax_ngmres._runtime.drivers import stage
 from jax_ngmres._solve.status import Status, Test
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.rows import Rows, inner, squared_norms
 from jax_ngmres._trees.vector import Vector
 
 _FAR, _NEAR = 32, -1 / 8  # times δ: well clear of noise that is as large as Jδ, and well within it

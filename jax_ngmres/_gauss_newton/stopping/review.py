@@ -16,6 +16,7 @@ from jax_ngmres._gauss_newton.stopping.kink import KinkSearch, Sides
 from jax_ngmres._gauss_newton.subproblems.spectral import Spectral
 from jax_ngmres._jacobian.interface import Source
 from jax_ngmres._problem.point import Point
+from jax_ngmres._problem.rows import squared_norms
 from jax_ngmres._runtime.drivers import driver, stage
 from jax_ngmres._runtime.settings import kept_whole
 from jax_ngmres._search import saddle
@@ -25,7 +26,6 @@ from jax_ngmres._solve.rule import first_status
 from jax_ngmres._solve.state import Run
 from jax_ngmres._solve.status import RUNNING, Status, Test
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.rows import squared_norms
 from jax_ngmres._trees.vector import Vector
 
 _CLEAR = 16  # times the noise: a trial that gains a quarter of this is still accepted

@@ -14,9 +14,9 @@ from jax_ngmres._gauss_newton.subproblems.interface import Hint, NullSpace, Stat
 from jax_ngmres._jacobian.normal_equations import NormalEquations, least_damping
 from jax_ngmres._linalg import cg
 from jax_ngmres._linalg.krylov import MOST_PRODUCTS, Goal
+from jax_ngmres._problem.rows import Rows, num_entries, squared_norms
 from jax_ngmres._runtime.drivers import driver, stage
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.rows import Rows, num_entries, squared_norms
 from jax_ngmres._trees.vector import Vector
 
 _FIRST_DAMPING = 1e-4  # as in Ceres

@@ -7,9 +7,9 @@ from jax_ngmres._gauss_newton.subproblems.shortcuts import Shortcut
 from jax_ngmres._gauss_newton.subproblems.spectral import Reduced, Spectral
 from jax_ngmres._jacobian.dense import DenseJacobian
 from jax_ngmres._linalg.qr import FEW_COLUMNS, qr_triangle
+from jax_ngmres._problem.rows import bordered, flat_columns, flattened, is_tall, scaled_columns
 from jax_ngmres._runtime.drivers import stage
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.rows import bordered, flat_columns, flattened, is_tall, scaled_columns
 
 
 @stage

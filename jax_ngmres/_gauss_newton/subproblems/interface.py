@@ -6,7 +6,7 @@ from jax import Array
 
 from jax_ngmres._jacobian.interface import Jacobian
 from jax_ngmres._jacobian.linear_model import LinearModel
-from jax_ngmres._trees.rows import Rows
+from jax_ngmres._problem.rows import Rows
 from jax_ngmres._trees.vector import Vector
 
 

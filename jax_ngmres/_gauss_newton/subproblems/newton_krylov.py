@@ -17,10 +17,10 @@ from jax_ngmres._jacobian.factoring import Factoring, transposable
 from jax_ngmres._linalg.basis import Plan
 from jax_ngmres._linalg.gmres import Pace, gmres
 from jax_ngmres._linalg.krylov import Goal
+from jax_ngmres._problem.rows import Rows, broadcast_like, like_unknowns
 from jax_ngmres._runtime.drivers import PYTHON, driver, stage
 from jax_ngmres._runtime.loops import once_if
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.rows import Rows, broadcast_like, like_unknowns
 from jax_ngmres._trees.vector import Vector
 
 _LOOSEST = 0.1  # the share of F that a step may leave; more costs a step for every few products

@@ -11,9 +11,9 @@ from jax_ngmres._gauss_newton.subproblems.spectral import MOST_ITERATIONS, SLACK
 from jax_ngmres._jacobian.interface import Jacobian
 from jax_ngmres._linalg.cholesky import cholesky
 from jax_ngmres._linalg.lu import LU
+from jax_ngmres._problem.rows import Rows, flattened
 from jax_ngmres._runtime.loops import once_if, plain_loop
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.rows import Rows, flattened
 from jax_ngmres._trees.vector import Vector, diagonal, matmul
 
 _PIVOT_ULPS = 1000  # a smaller pivot may be all that rounding has left of a dependent column

@@ -11,9 +11,9 @@ from jax import Array
 from jax_ngmres._gauss_newton.subproblems.interface import NullSpace
 from jax_ngmres._jacobian.interface import Jacobian
 from jax_ngmres._linalg.svd import svd
+from jax_ngmres._problem.rows import Rows, flattened, is_tall
 from jax_ngmres._runtime.loops import plain_loop
 from jax_ngmres._trees.reductions import sums_of
-from jax_ngmres._trees.rows import Rows, flattened, is_tall
 from jax_ngmres._trees.vector import Vector, inverse_or_zero, matmul
 
 _RANK_ULPS = 4  # a smaller singular value may be the rounding of columns that are dependent
