@@ -24,7 +24,7 @@ from jax_ngmres._runtime.settings import standard_promotion
 from jax_ngmres._trees.leaves import is_traced
 
 _MOST_IN_A_ROW = {False: 128, True: 2048}  # by whether the user has asked for a sparse solve
-_WIDEST_FRONT = {False: 4000, True: math.inf}  # likewise; a factor with that front takes minutes
+_WIDEST_FRONT = {False: 4000, True: math.inf}  # likewise; a wider mesh is left to products
 
 
 class Structure(NamedTuple):

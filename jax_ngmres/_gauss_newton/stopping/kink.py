@@ -17,7 +17,7 @@ from jax_ngmres._problem.rows import squared_norms
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 
-_MOST_TRIALS = 8  # two sides need three or four; more are a sign of several kinks
+_MOST_TRIALS = 8  # two cuts cannot settle a point where several kinks meet, so it must end
 _NEAR = 0.01  # of the undamped step. A gradient that has turned so soon has jumped
 
 

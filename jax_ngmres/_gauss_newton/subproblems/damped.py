@@ -20,7 +20,7 @@ from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 
 _FIRST_DAMPING = 1e-4  # as in Ceres
-_FORCING = 0.03  # the share of the gradient that a step may leave; less saves no steps
+_FORCING = 0.03  # the share of the gradient that a step may leave, until a verdict needs more
 _TRUNCATION = 0.1  # Ceres's share, for the test of Nash and Sofer
 _USUAL_PRODUCTS = 1000  # by then a new linearisation is the better buy
 _SLACK = 2  # the radii that a step may measure: a nearer fit is not worth a solve

@@ -18,12 +18,12 @@ from jax_ngmres._linalg.basis import Plan
 from jax_ngmres._linalg.gmres import Pace, gmres
 from jax_ngmres._linalg.krylov import Goal
 from jax_ngmres._problem.rows import Rows, broadcast_like, like_unknowns
-from jax_ngmres._runtime.drivers import PYTHON, driver, stage
+from jax_ngmres._runtime.drivers import driver, stage
 from jax_ngmres._runtime.loops import once_if
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 
-_LOOSEST = 0.1  # the share of F that a step may leave; more costs a step for every few products
+_LOOSEST = 0.1  # the share of F that a step may leave, so that each Jacobian buys a digit
 _MOST_PRODUCTS = 3000  # by then a new linearisation is the better buy
 _BASIS_NUMBERS, _BASES = 2**23, (12, 40)  # a basis takes about 64 MB, within these lengths
 _RECALLED = 3  # as Baker, Jessup and Manteuffel advise (2005)
@@ -153,8 +153,8 @@ def _unsolved(statement: Statement) -> tuple[NewtonKrylov, _System]:
 def _solve(blank: NewtonKrylov, system: _System) -> Vector:
     source, (shortest, longest) = system.jacobian.source, _BASES
     length = min(max(_BASIS_NUMBERS // vec.size(system.target), shortest), longest)
-    if source.factor is not None and (source.first_budget == 0 or driver() is PYTHON):
-        length = shortest
+    if (source.factor and source.first_budget == 0) or driver().knows(blank.factoring.is_used):
+        length = shortest  # a factor leaves little to do
     return gmres(
         Partial(_System.times, system),
         system.target,
