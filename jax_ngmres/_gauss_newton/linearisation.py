@@ -77,7 +77,11 @@ def _modelled(solver: Solver, jacobian: Jacobian, old: State, transit: Transit) 
         patience=vec.select(restarts, Patience.fresh(zero, True), course.patience),
     )
     if course.continuation is not None and hint is not None:
-        continuation = vec.select(forgets, Continuation.none(zero), course.continuation)
+        # A restart allows another, unless the last gained nothing and they would only alternate.
+        has_gained = value + objective.noise(value) < course.continuation.first_value
+        continuation = vec.select(
+            is_new | (restarts & has_gained), Continuation.none(zero), course.continuation
+        )
         course = course._replace(continuation=continuation)
         hint = hint._replace(damping=continuation.shift)
 

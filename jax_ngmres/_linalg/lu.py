@@ -59,19 +59,27 @@ def _factored(matrix: Array) -> tuple[Array, ...]:
 
 
 def by_elimination(matrix: Array) -> tuple[Array, Array, Array]:
-    """The same, in plain JAX."""
+    """The same, in plain JAX. It selects by masks, since an Explicit mesh refuses a gather."""
     index = jnp.arange(len(matrix), dtype=jnp.int32)
 
     def eliminate(carry: Any) -> Any:
         k, rows, swaps, order = carry
-        chosen = lax.argmax(jnp.where(index >= k, abs(rows[:, k]), -1), 0, jnp.int32)
-        swap = jnp.where(index == k, chosen, jnp.where(index == chosen, k, index))
-        rows = rows[swap]
-        shares = jnp.where(index > k, rows[:, k] * vec.inverse_or_zero(rows[k, k]), 0)[:, None]
-        rows -= shares * jnp.where(index > k, rows[k], 0)
-        rows = jnp.where((index[:, None] > k) & (index == k), shares, rows)
-        return k + 1, rows, jnp.where(index == k, chosen, swaps), order[swap]
+        sizes = abs(jnp.where(index == k, rows, 0).sum(axis=1))
+        chosen = lax.argmax(jnp.where(index >= k, sizes, -1), 0, jnp.int32)
+
+        def row(array: Array, i: Array) -> Array:
+            return jnp.where(index[:, None] == i, array, 0).sum(axis=0, dtype=array.dtype)
+
+        def swapped(array: Array) -> Array:
+            partly = jnp.where(index[:, None] == chosen, row(array, k), array)
+            return jnp.where(index[:, None] == k, row(array, chosen), partly)
+
+        rows, is_below = swapped(rows), index[:, None] > k
+        column = jnp.where(index == k, rows, 0).sum(axis=1, keepdims=True)
+        shares = column * vec.inverse_or_zero(row(column, k))
+        reduced = jnp.where(index == k, shares, rows - shares * row(rows, k))
+        rows = jnp.where(is_below & (index >= k), reduced, rows)
+        return k + 1, rows, jnp.where(index == k, chosen, swaps), swapped(order[:, None])[:, 0]
 
     start = varying.along(varying.axes_of(matrix), (jnp.int32(0), matrix, index, index))
-    _, rows, swaps, order = plain_loop(lambda carry: carry[0] < len(index), eliminate, start)
-    return rows, swaps, order
+    return plain_loop(lambda carry: carry[0] < len(index), eliminate, start)[1:]

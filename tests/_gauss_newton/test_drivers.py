@@ -103,7 +103,9 @@ def test_a_callback_may_solve_raise_and_be_interrupted():
     assert solve(nested).success and set(seen) == {(threading.current_thread(), True, True)}
     with pytest.raises(ZeroDivisionError):
         solve(lambda _: 1 / 0)
+    former = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
     with pytest.raises(KeyboardInterrupt):
         solve(lambda _: signal.raise_signal(signal.SIGINT))
+    signal.signal(signal.SIGINT, former)
     with ThreadPoolExecutor(4) as pool:
         assert all(pool.map(lambda _: solve().success, range(4)))

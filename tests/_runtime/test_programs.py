@@ -225,7 +225,7 @@ def test_a_tpu_gets_no_lu_in_float64(x64):
         text = exported(ENTRY_POINTS["accelerate"], jnp.ones(3), platform)
         return set(re.findall(r"(?:LuDecomposition|getrf).*?x(f\d\d)>", text))
 
-    assert (lu_types("tpu"), lu_types("cuda")) == ({"f32"}, {"f64"})
+    assert (lu_types("tpu"), lu_types("cuda")) == (set(), {"f64"})
 
 
 @pytest.mark.parametrize("name", ENTRY_POINTS)
