@@ -55,9 +55,11 @@ class NormalEquations(NamedTuple):
         """Bᵀ times `rows`."""
         return vec.multiply(self.per_scaling, jacobian.transposed_times(rows))
 
+    def undamped_times(self, jacobian: Any, u: Vector) -> Vector:
+        return self.transposed_times(jacobian, jacobian.times(vec.multiply(self.per_scaling, u)))
+
     def times(self, jacobian: Any, u: Vector) -> Vector:
-        image = jacobian.times(vec.multiply(self.per_scaling, u))
-        return vec.add(self.transposed_times(jacobian, image), vec.scale(self.damping, u))
+        return vec.add(self.undamped_times(jacobian, u), vec.scale(self.damping, u))
 
     def preconditioner(self, jacobian: Any) -> Linear:
         source = jacobian.source

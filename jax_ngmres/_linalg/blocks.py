@@ -49,9 +49,8 @@ def inverted(blocks: Blocks, damping: Array) -> Blocks:
             return k + 1, jnp.where(in_row, row / pivot, block - column * row / pivot)
 
         shifted = block + identity * (damping + vec.eps((block,)) ** 0.5 * block)
-        return plain_loop(lambda carry: carry[0] < len(index), eliminate, (jnp.int32(0), shifted))[
-            1
-        ]
+        start = jnp.int32(0), shifted
+        return plain_loop(lambda carry: carry[0] < len(index), eliminate, start)[1]
 
     return list(map(inverse, blocks))
 

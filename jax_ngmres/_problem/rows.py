@@ -17,8 +17,6 @@ Rows = tuple[Array, ...]
 # The Jacobian: as `Rows`, with a leading axis for the unknowns.
 Columns = tuple[Array, ...]
 
-_FEW_COLUMNS = 10
-
 
 def num_entries(rows: Rows) -> int:
     """Of real numbers."""
@@ -98,14 +96,18 @@ def transposed_product(columns: Columns, rows: Rows) -> Array:
 
 
 def columns_product(columns: Columns, x: Array) -> Rows:
-    pairs = zip(columns, scaled_columns(columns, x), strict=True)
-    return tuple(vec.matmul(x, c) if _is_wide(c) else jnp.sum(terms, axis=0) for c, terms in pairs)
+    def product(matrix: Array) -> Array:
+        if _is_wide(matrix):
+            return vec.matmul(x, matrix)
+        return jnp.sum(scaled_columns((matrix,), x)[0], axis=0)
+
+    return vec.each(product, columns)
 
 
 def _is_wide(matrix: Array) -> bool:
     """Whether a true product is quicker than a sum, which XLA can fuse with what precedes it."""
     is_plain = jax.device_count() == 1 and not jnp.iscomplexobj(matrix)
-    return is_plain and len(matrix) > _FEW_COLUMNS
+    return is_plain and len(matrix) > vec.NARROW
 
 
 def bordered(columns: Columns, rows: Rows) -> Columns:

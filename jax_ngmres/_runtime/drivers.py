@@ -25,6 +25,7 @@ from jax_ngmres._runtime import loops, stages
 from jax_ngmres._runtime.settings import standard_promotion
 from jax_ngmres._runtime.skeleton import is_data
 from jax_ngmres._runtime.transforms import is_deferred
+from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.leaves import is_traced
 
 T = TypeVar("T")
@@ -48,11 +49,11 @@ class Xla:
 
     def switch(self, index: Array, cases: Cases[T], otherwise: Callable[[], T]) -> T:
         """For cheap cases. All are computed, since a selection needs no kernels of its own."""
-        chosen = otherwise()
-        for indices, case in cases.items():
-            applies = functools.reduce(jnp.logical_or, (index == int(i) for i in indices))
-            chosen = jax.tree.map(functools.partial(jnp.where, applies), case(), chosen)
-        return chosen
+
+        def applies(indices: tuple[int, ...]) -> Array:
+            return functools.reduce(jnp.logical_or, (index == int(i) for i in indices))
+
+        return vec.first_of([(applies(each), case()) for each, case in cases.items()], otherwise())
 
     def map(self, function: Callable[[Any], Any], rows: Array) -> Any:
         return lax.map(function, rows)

@@ -25,7 +25,7 @@ Axes = tuple[tuple[int, ...], tuple[int, ...]]
 T = TypeVar("T")
 
 _SMALL = 32  # XLA makes several kernels of a longer sum
-_NARROW = 10  # a true product is quicker for a matrix that is wider both ways
+NARROW = 10  # a true product is quicker for a matrix that is wider both ways
 
 
 def each(function: Callable[..., Array], *vectors: Vector) -> Vector:
@@ -142,7 +142,7 @@ def replicated(*arrays: Array) -> NamedSharding | None:
 
 def is_small(matrix: Array) -> bool:
     """Whether a sum will do for its product with a vector. That compiles in a third of the time."""
-    is_narrow = matrix.ndim == 2 and min(matrix.shape) <= _NARROW and max(matrix.shape) <= _SMALL
+    is_narrow = matrix.ndim == 2 and min(matrix.shape) <= NARROW and max(matrix.shape) <= _SMALL
     return is_narrow and replicated(matrix) is None
 
 

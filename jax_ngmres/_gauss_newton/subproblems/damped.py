@@ -14,7 +14,7 @@ from jax_ngmres._gauss_newton.subproblems.interface import Hint, NullSpace, Stat
 from jax_ngmres._jacobian.normal_equations import NormalEquations, least_damping
 from jax_ngmres._linalg import cg
 from jax_ngmres._linalg.krylov import MOST_PRODUCTS, Goal
-from jax_ngmres._problem.rows import Rows, num_entries, squared_norms
+from jax_ngmres._problem.rows import Rows, num_entries
 from jax_ngmres._runtime.drivers import driver, stage
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
@@ -104,7 +104,7 @@ def _unsolved(statement: Statement) -> tuple[Damped, Array, Array]:
     """With the radius, and the true, that ask for one solve."""
     model, hint, no = statement.model, statement.hint, jnp.bool_(False)
     assert hint is not None
-    (square,), count = squared_norms(model.residual), num_entries(model.rows)
+    square, count = 2 * model.cost, num_entries(model.rows)
     least = jnp.asarray(least_damping(statement.eps), square.dtype)
     damping = jnp.where(hint.damping > 0, hint.damping, _FIRST_DAMPING)
     damping = jnp.where(statement.is_careful, least, jnp.maximum(damping, least))
@@ -183,6 +183,5 @@ def _projection(equations: NormalEquations, v: Vector) -> tuple[Vector, Goal]:
 
 @stage
 def _unexplained(equations: NormalEquations, jacobian: Any, b: Vector, u: Vector) -> Vector:
-    image = jacobian.times(vec.multiply(equations.per_scaling, u))
-    left = vec.subtract(b, equations.transposed_times(jacobian, image))
+    left = vec.subtract(b, equations.undamped_times(jacobian, u))
     return vec.multiply(equations.per_scaling, left)
