@@ -38,6 +38,10 @@ def arrived(
         past = vec.first_of([(new.forgets, Past.empty(x)), (has_stepped, longer)], past)
         state = state._replace(memory=state.memory._replace(past=past))
         next_step = jnp.where(has_stepped & is_crawling, jnp.int32(Phase.RECOMBINE), next_step)
+    if solver.tol is None and transit.fading is not None:
+        fading, has_faded = transit.fading.after(local.evidence)
+        transit = transit._replace(fading=vec.select(moved, fading, transit.fading))
+        local = local._replace(evidence=local.evidence.settled_if(moved & has_faded))
     if solver.tol is None:
         simpler = Simplification.of(solver, local, state.memory.reach, restarts)
         is_due = simpler.is_due & (restarts | has_stepped)

@@ -13,8 +13,9 @@ from jax_ngmres._arguments.params import as_unknowns
 from jax_ngmres._gauss_newton.bad_start import explanation
 from jax_ngmres._gauss_newton.problem import pose, solve
 from jax_ngmres._jacobian.choice import Preference, required_prober
-from jax_ngmres._jacobian.patterns import Prober
-from jax_ngmres._jacobian.products import traced_forward
+from jax_ngmres._jacobian.patterns import MOST_IF_ASKED
+from jax_ngmres._jacobian.probing import Prober
+from jax_ngmres._jacobian.products import ProductSource
 from jax_ngmres._jacobian.residuals import Function, Residuals
 from jax_ngmres._problem.robust import Cost
 from jax_ngmres._solve.driver import Options
@@ -192,13 +193,14 @@ def sparsity(
 
     Args:
         function: `function(params, *args)`, as for `least_squares` or `root`.
-        params: A point at which its derivative is finite.
+        params: A point at which it is finite.
         args: Further arguments of `function`.
         has_aux: Whether `function` returns `(residuals, aux)`.
 
     Returns:
         A SciPy sparse array of booleans, with a row for each residual and a column for each
         unknown. Both are in the order of `jax.tree.leaves`, and a complex entry counts as two.
+        A row of more than 2048 entries is given as full.
 
     Examples:
         >>> ng.sparsity(jnp.diff, jnp.zeros(3)).toarray().astype(int).tolist()
@@ -209,12 +211,12 @@ def sparsity(
     given = Function("function", function, as_unknowns(params), args, bool(has_aux))
 
     def prober_for(args: tuple[Any, ...]) -> Prober:
-        Residuals.of(given._replace(args=args))  # for its errors
-        return required_prober(given, traced_forward(given._replace(args=args)))
+        usable = given._replace(args=args)
+        return required_prober(usable, ProductSource.of(usable, Residuals.of(usable), False))
 
     with jax.disable_jit(False):
         prober = with_usable_args(prober_for, args)
-    if (pattern := prober.pattern(prober.shape[1])) is None:
+    if (pattern := prober.pattern(MOST_IF_ASKED)) is None:
         raise ValueError(
             'The Jacobian of `function` is too dense for a pattern. Use `jacobian="matrix_free"`.'
         )

@@ -17,7 +17,7 @@ from jax_ngmres._gauss_newton.stopping.review import reviewed
 from jax_ngmres._gauss_newton.trials import searched
 from jax_ngmres._jacobian.interface import Source
 from jax_ngmres._problem.objective import Objective
-from jax_ngmres._runtime.drivers import XLA, driver
+from jax_ngmres._runtime.drivers import PYTHON, XLA, driver
 from jax_ngmres._runtime.transforms import shapes_of
 from jax_ngmres._solve.driver import Options, drive
 from jax_ngmres._solve.state import Run, State
@@ -32,7 +32,11 @@ def iterate(
     start = state.point.x
 
     def arrive(state: State, transit: Transit) -> tuple[State, Transit, Step]:
-        return arrived(solver, state, *linearised(solver, source, state, transit))
+        nonlocal source
+        new, subproblem = linearised(solver, source, state, transit)
+        if driver() is PYTHON:  # which may have found another pattern
+            source = getattr(new.statement.model.jacobian, "source", source)
+        return arrived(solver, state, new, subproblem)
 
     if driver() is XLA:  # its loop needs a blank for the last linearisation
         arrive = jax.jit(arrive)  # so that it is traced only once

@@ -18,6 +18,7 @@ from jax_ngmres._gauss_newton.subproblems.damped import Damped
 from jax_ngmres._gauss_newton.subproblems.dense import dense_subproblem
 from jax_ngmres._gauss_newton.subproblems.interface import Statement, Subproblem
 from jax_ngmres._gauss_newton.subproblems.newton_krylov import NewtonKrylov
+from jax_ngmres._jacobian.choice import with_true_pattern
 from jax_ngmres._jacobian.interface import Jacobian, Source
 from jax_ngmres._jacobian.linear_model import LinearModel
 from jax_ngmres._problem.point import Point
@@ -46,6 +47,7 @@ def linearised(
     is_unevaluated = is_among(transit.course.verdict.phase, Phase.START, Phase.ESCAPE)
     to = driver().once_if(is_unevaluated, evaluated, transit.to)
     jacobian = source.jacobian(solver.inside(to.x), to.rows, solver.objective.box)
+    jacobian = with_true_pattern(jacobian, solver.objective.box)
     new = _modelled(solver, jacobian, state, transit._replace(to=to))
     if solver.is_dense:
         return new, dense_subproblem(new.statement)

@@ -60,6 +60,7 @@ def pose(
         given = given._replace(params=params)
         source = chosen_source(given, residuals, preference, seeks_root)
         residuals, given = source.residuals, given._replace(packed=source.layout.packed)
+
         if source.has_forward_mode:
             residuals = residuals.with_curvature(given)
         mapped = is_mapped((params, residuals.values, limits, cost))

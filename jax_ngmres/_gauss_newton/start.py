@@ -10,6 +10,7 @@ from jax_ngmres._gauss_newton.state import Course, Memory, Transit, Trial
 from jax_ngmres._gauss_newton.steps.continuation import Continuation
 from jax_ngmres._gauss_newton.steps.plateau import Departure
 from jax_ngmres._gauss_newton.steps.recombination import Past, Secant
+from jax_ngmres._gauss_newton.stopping.fading import Fading
 from jax_ngmres._gauss_newton.stopping.patience import Patience
 from jax_ngmres._gauss_newton.subproblems.interface import Hint
 from jax_ngmres._jacobian.dense import MOST_RANK
@@ -62,6 +63,7 @@ def _blank(solver: Solver, source: Source, x: Vector) -> tuple[State, Transit]:
         trial=trial,
         weights=vec.each(jnp.real, rows) if solver.seeks_root else None,
         hint=None if solver.is_dense else Hint(zero, no, zero),
+        fading=None if solver.is_dense or solver.seeks_root else Fading.fresh(zero),
     )
     return State(point, point if solver.is_square else None, memory, Records.at(point)), transit
 

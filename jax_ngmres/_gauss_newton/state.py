@@ -9,6 +9,7 @@ from jax_ngmres._gauss_newton.steps.continuation import Continuation
 from jax_ngmres._gauss_newton.steps.plateau import Departure
 from jax_ngmres._gauss_newton.steps.recombination import Past, Secant
 from jax_ngmres._gauss_newton.steps.simplification import Simplification
+from jax_ngmres._gauss_newton.stopping.fading import Fading
 from jax_ngmres._gauss_newton.stopping.patience import Patience
 from jax_ngmres._gauss_newton.subproblems.interface import Hint
 from jax_ngmres._problem.rows import Rows
@@ -54,6 +55,7 @@ class Transit(NamedTuple):
     trial: Trial
     weights: Rows | None  # of a root's equations
     hint: Hint | None
+    fading: Fading | None  # of a large fit
     simplification: Simplification | None = None  # this and the next are known once it has arrived
     local: Any = None  # a `Linearisation`, with no source
 

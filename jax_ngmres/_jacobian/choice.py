@@ -7,21 +7,28 @@ import jax
 
 from jax_ngmres._arguments import checks as check
 from jax_ngmres._arguments.functions import call_step
+from jax_ngmres._jacobian.colouring import MOST_IN_A_ROW
 from jax_ngmres._jacobian.dense import LIMITS, MOST_RANK, DenseSource, is_too_large, num_shards
 from jax_ngmres._jacobian.patterns import (
-    Prober,
     Structure,
     checked_pattern,
+    structure_for,
     structure_found,
     structure_of,
 )
+from jax_ngmres._jacobian.probing import Prober
 from jax_ngmres._jacobian.products import ProductSource
 from jax_ngmres._jacobian.residuals import NO_SUCH_MODE, Function, Residuals, with_direction
+from jax_ngmres._jacobian.sparse import SparseJacobian
+from jax_ngmres._jacobian.variation import Variation
 from jax_ngmres._linalg.factor import DenseFactor
+from jax_ngmres._linalg.on_host import HostFactor
+from jax_ngmres._problem.box import Box
 from jax_ngmres._problem.rows import num_entries
 from jax_ngmres._runtime import varying
-from jax_ngmres._runtime.closure import Closed, close
+from jax_ngmres._runtime.closure import close
 from jax_ngmres._runtime.cost import work
+from jax_ngmres._runtime.drivers import PYTHON, driver
 from jax_ngmres._runtime.settings import exact_products
 from jax_ngmres._runtime.transforms import is_debugged
 from jax_ngmres._trees.layout import Layout
@@ -80,19 +87,20 @@ def chosen_source(
             raise
         return DenseSource.of(function, residuals)
 
-    prober = _prober(function, source.forward)
-    is_defined = source.forward is not None and (prober is None or prober.is_defined())
-    if prober and is_defined:
-        structure = structure_found(prober, is_square, insists=False)
-        if structure is not None and structure.factor is not None:
+    prober = _prober(function, source)
+    if prober and (structure := structure_found(prober, is_square, insists=False)):
+        # Under `jit` or `vmap` a pattern that moves cannot be found again.
+        is_stuck = not prober.is_bare and prober.variation == Variation.MOVES
+        if structure.factor and not (is_stuck and not prober.lasts(structure.pattern)):
             budget = _budget(source, structure.factor.flops / _SPARSE_SPEED)
-            budget *= budget >= _LEAST_BUDGET
-            return source._replace(**structure._asdict(), first_budget=budget)
+            budget *= budget >= _LEAST_BUDGET and isinstance(structure.factor, HostFactor)
+            return _with(source, structure)._replace(is_searchable=True, first_budget=budget)
     if not fits:
         return _matrix_free(function, residuals, is_square, None)
+    is_defined = source.forward is not None and (prober is None or prober.is_defined())
     if not is_defined or 2 * height <= width or width > MOST_RANK:
         return DenseSource.of(function, residuals)
-    factor = DenseFactor.analyse((height, width), is_square)
+    factor = DenseFactor(is_square, (height, width))
     cost = factor.flops / _DENSE_SPEED + width * work(residuals.values.program.jaxpr)
     return source._replace(factor=factor, first_budget=max(_budget(source, cost), 1))
 
@@ -110,41 +118,54 @@ def _budget(source: ProductSource, cost: float) -> int:
     return int(min(cost / iteration / 2, 2**30))
 
 
-def _prober(function: Function, forward: Closed | None) -> Prober | None:
+def _prober(function: Function, source: ProductSource) -> Prober | None:
+    forward = source.forward
     if forward is None or forward.program.jaxpr is None or varying.is_manual():
         return None
     data = (*jax.tree.leaves(function.params), *forward.captured)
     if not Prober.can_run(forward) or max(map(num_shards, data)) > 1:
         return None
     layout = Layout.of(function.params, packed=True)
-    return Prober(forward, layout.unknowns(function.params), layout.size, layout.dtype)
+    return Prober(source.residuals.values, forward, layout.unknowns(function.params), layout.dtype)
 
 
 def _sparse(function: Function, source: ProductSource, preference: Preference) -> ProductSource:
     structure: Structure | None
     if preference.is_for("sparse"):
-        structure = structure_found(
-            required_prober(function, source.forward), source.is_square, True
-        )
+        structure = structure_found(required_prober(function, source), source.is_square, True)
     else:
         shape = num_entries(source.residuals.shapes), source.layout.size
-        structure = structure_of(
-            checked_pattern(preference.jacobian, shape), source.is_square, True
-        )
+        structure = structure_of(checked_pattern(preference.jacobian, shape), source.is_square)
     if structure is None or structure.factor is None:
         raise ValueError(
             f"The Jacobian of `{function.name}` is not sparse enough: its factor would not fit in "
             f'memory. Leave `jacobian` out, or pass "matrix_free" with a `preconditioner`.'
         )
-    return source._replace(**structure._asdict())
+    return _with(source, structure)._replace(is_searchable=preference.is_for("sparse"))
 
 
-def required_prober(function: Function, forward: Closed | None) -> Prober:
-    prober = _prober(function, forward)
-    if prober is None or not prober.is_defined():
+def _with(source: ProductSource, structure: Structure) -> ProductSource:
+    return source._replace(colouring=structure.colouring, factor=structure.factor)
+
+
+def with_true_pattern(jacobian: Any, box: Box | None) -> Any:
+    """Where its pattern has failed, Python's driver finds the one that holds."""
+    is_stale = isinstance(jacobian, SparseJacobian) and jacobian.holds is not None
+    if not (is_stale and driver() is PYTHON and jacobian.source.is_searchable):
+        return jacobian
+    source, x, rows, _ = jacobian.products
+    prober = Prober(source.residuals.values, source.forward, list(x), x[0].dtype)
+    if (pattern := prober.pattern_here(MOST_IN_A_ROW)) is not None:
+        structure = structure_for(prober, pattern, source.is_square)
+        jacobian = _with(source, structure).jacobian(x, rows, box) if structure.factor else jacobian
+    return jacobian.with_source(jacobian.source._replace(is_searchable=jacobian.holds is None))
+
+
+def required_prober(function: Function, source: ProductSource) -> Prober:
+    if (prober := _prober(function, source)) is None:
         raise ValueError(
             f"The pattern of `{function.name}` cannot be found here. That takes a forward-mode "
-            f"derivative that is finite at the start, on one device, and integer data that are not "
+            f"derivative, one device, and integer data that are not "
             f"traced. Find it with `sparsity(...)` outside `jit`, and pass it as `jacobian`."
         )
     return prober

@@ -11,7 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._jacobian.products import traced_forward
-from jax_ngmres._jacobian.residuals import NO_SUCH_MODE, Function, Residuals, start_of
+from jax_ngmres._jacobian.residuals import (
+    NO_SUCH_MODE,
+    Function,
+    Residuals,
+    difference_ends,
+    start_of,
+)
 from jax_ngmres._problem.box import Box
 from jax_ngmres._problem.rows import (
     Columns,
@@ -22,7 +28,7 @@ from jax_ngmres._problem.rows import (
     scaled_columns,
     transposed_product,
 )
-from jax_ngmres._runtime.closure import Closed, close
+from jax_ngmres._runtime.closure import Closed
 from jax_ngmres._runtime.drivers import stage
 from jax_ngmres._runtime.loops import once_if
 from jax_ngmres._runtime.settings import exact_products
@@ -79,12 +85,16 @@ class DenseSource(NamedTuple):
         passes = 2 * num_entries(residuals.shapes) + _REVERSE_OVERHEAD
         if is_at_most(passes, num_unknowns(function.params)):
             with contextlib.suppress(*NO_SUCH_MODE):
-                columns = close(_by_rows, start_of, function)
-                return source(columns, has_forward_mode=traced_forward(function) is not None)
+                columns = residuals.derivative(function, _by_rows, start_of)
+                return source(
+                    columns, has_forward_mode=traced_forward(function, residuals) is not None
+                )
         try:
-            return source(close(_by_columns, start_of, function))
+            return source(residuals.derivative(function, _by_columns, start_of))
         except TypeError:  # a `custom_vjp`, as in `odeint`
-            return source(close(_by_rows, start_of, function), has_forward_mode=False)
+            return source(
+                residuals.derivative(function, _by_rows, start_of), has_forward_mode=False
+            )
 
     @property
     def kind(self) -> str:
@@ -141,10 +151,8 @@ def _by_rows(x: Vector, function: Function) -> Columns:
 def differences(
     function: Callable[[Vector], Rows], x: Vector, eps: float, box: Box | None
 ) -> Columns:
-    """Central ones, as far as the box allows."""
-    step = eps ** (1 / 3) * jnp.where(x[0] == 0, 1, abs(x[0]))
-    ends = jnp.stack([x[0] + step, x[0] - step])
-    ends = ends if box is None else box.clip((ends,))[0]
+
+    ends = difference_ends(x, eps, box)
     points = jnp.where(_identity(x[0]) > 0, ends[:, None], x[0])
     values = jax.vmap(jax.vmap(lambda x: function((x,))))(points)
     changes = tuple(part[0] - part[1] for part in values)

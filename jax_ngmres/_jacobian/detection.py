@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse import csr_array
 
-from jax_ngmres._jacobian.colouring import colours_of
+from jax_ngmres._jacobian.colouring import colours_of, is_border
 
 # From some columns to the rows that they reach, as masks.
 Reach = Callable[[np.ndarray], np.ndarray]
@@ -21,14 +21,16 @@ _SCREENINGS = 24  # a row of the allowed length passes each with odds of a half
 def pattern_of(reach: Reach, shape: tuple[int, int], most_in_a_row: int) -> csr_array | None:
     """None if it is too dense. Starts from one block of all the columns, and splits every block.
 
-    Blocks of one colour share no row, so they are probed together.
+    Blocks of one colour share no row, so they are probed together. A few rows may be longer than
+    `most_in_a_row`, and are given as full.
     """
-    if _has_a_long_row(reach, shape, most_in_a_row):
+    is_long = _plainly_long_rows(reach, shape, most_in_a_row)
+    if not is_border(is_long, shape[1]):
         return None
     width, columns = 1, np.arange(shape[1])
     while width < shape[1]:
         width *= _SPLIT
-    pattern = csr_array(np.ones((shape[0], 1), bool))
+    pattern = csr_array(~is_long[:, None])
     while width > 1:
         colours, (rows, blocks) = colours_of(pattern), pattern.nonzero()
         if colours.max() >= _MOST_COLOURS:
@@ -43,23 +45,23 @@ def pattern_of(reach: Reach, shape: tuple[int, int], most_in_a_row: int) -> csr_
                     is_hit[entries, part] = reach(chosen)[rows[entries]]
         # The last block may have parts that lie beyond the last column.
         is_hit &= (blocks[:, None] * _SPLIT + np.arange(_SPLIT)) * width < shape[1]
-        if np.count_nonzero(is_hit) > _MOST_ENTRIES or is_hit.size == 0:
-            return None if is_hit.size else csr_array(shape, dtype=bool)
-        entries, parts = is_hit.nonzero()
+        if np.count_nonzero(is_hit) > _MOST_ENTRIES:
+            return None
+        is_long |= np.bincount(rows, is_hit.sum(axis=1), shape[0]) > most_in_a_row
+        if not is_border(is_long, shape[1]):
+            return None
+        entries, parts = np.nonzero(is_hit & ~is_long[rows, None])
         found = rows[entries], blocks[entries] * _SPLIT + parts
         pattern = csr_array((np.ones(len(parts), bool), found), (shape[0], -(-shape[1] // width)))
-        if np.diff(pattern.indptr).max() > most_in_a_row:
-            return None
-    return pattern
+    return csr_array(
+        pattern + csr_array(is_long[:, None]) @ csr_array(np.ones((1, shape[1]), bool))
+    )
 
 
-def _has_a_long_row(reach: Reach, shape: tuple[int, int], length: int) -> bool:
+def _plainly_long_rows(reach: Reach, shape: tuple[int, int], length: int) -> np.ndarray:
     """One several times that long meets every random choice of one column in `length`."""
-    if length >= shape[1]:
-        return False
-    rng, is_always_hit = np.random.default_rng(0), np.ones(shape[0], bool)
+    rng, is_always_hit = np.random.default_rng(0), np.full(shape[0], length < shape[1])
     for _ in range(_SCREENINGS):
-        is_always_hit &= reach(rng.random(shape[1]) < 0.7 / length)
-        if not is_always_hit.any():
-            return False
-    return True
+        if is_always_hit.any():
+            is_always_hit &= reach(rng.random(shape[1]) < 0.7 / length)
+    return is_always_hit

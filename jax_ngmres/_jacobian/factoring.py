@@ -68,9 +68,16 @@ class Factoring(NamedTuple):
         return self._replace(is_used=self.is_used | starts), starts
 
 
+def is_factored_at_once(source: Any) -> bool:
+    return source.factor is not None and source.first_budget == 0
+
+
 @stage
 def _factored(jacobian: Any, per_scaling: Vector, shift: Vector) -> Any:
-    return jacobian.source.factor.factor(jacobian.entries(per_scaling[0]), shift[0])
+    source, balance = jacobian.source, None
+    if source.is_square and source.colouring is not None:
+        balance = per_scaling[0] / jacobian.row_weights
+    return source.factor.factor(jacobian.entries(per_scaling[0]), shift[0], balance)
 
 
 def transposable(function: Linear, v: Vector) -> Vector:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jax_ngmres._jacobian.factoring import Factoring, transposable
+from jax_ngmres._jacobian.factoring import Factoring, is_factored_at_once, transposable
 from jax_ngmres._jacobian.linear_model import LinearModel
 from jax_ngmres._linalg import blocks, cg
 from jax_ngmres._linalg.krylov import Goal, Linear
@@ -41,14 +41,21 @@ class NormalEquations(NamedTuple):
         jacobian: Any = model.jacobian
         source, factoring = jacobian.source, Factoring.blank(jacobian, per_scaling, uses_factor)
         new = cls(per_scaling, model.size, damping, None, factoring)
-        if source.preconditioner is not None or (source.factor and source.first_budget == 0):
+        if source.preconditioner is not None or is_factored_at_once(source):
             return new
         transposed = functools.partial(new.transposed_times, jacobian)
         return new._replace(blocks=blocks.estimated(transposed, model.residual, source.layout))
 
     def factored(self, jacobian: Any) -> "NormalEquations":
-        shift = vec.each(lambda part: jnp.full_like(part, self.damping), self.per_scaling)
-        return self._replace(factoring=self.factoring.renewed(jacobian, self.per_scaling, shift))
+        return self._replace(
+            factoring=self.factoring.renewed(jacobian, self.per_scaling, self._shift())
+        )
+
+    @stage
+    def _shift(self) -> Vector:
+        """Where the damping is less, conjugate gradients make up the difference."""
+        least = jnp.maximum(self.damping, _LEAST_DAMPING)
+        return vec.each(lambda part: jnp.full_like(part, least), self.per_scaling)
 
     @stage
     def transposed_times(self, jacobian: Any, rows: Rows) -> Vector:

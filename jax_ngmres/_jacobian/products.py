@@ -15,7 +15,8 @@ from jax_ngmres._linalg.factor import Factor
 from jax_ngmres._linalg.sampling import mean_over_signs
 from jax_ngmres._problem.box import Box
 from jax_ngmres._problem.rows import Columns, Rows, like_unknowns
-from jax_ngmres._runtime.closure import Closed, close
+from jax_ngmres._runtime.closure import Closed
+from jax_ngmres._runtime.drivers import stage
 from jax_ngmres._runtime.settings import exact_products
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
@@ -34,12 +35,22 @@ class ProductSource(NamedTuple):
     preconditioner: Closed | None = None  # the user's
     colouring: Colouring | None = None  # if J is sparse
     factor: Factor | None = None
+    is_searchable: bool = False  # the pattern was found, and may be found again
     first_budget: int = 0  # the products that may be spent on doing without the factor
 
     @classmethod
     def of(cls, function: Function, residuals: Residuals, is_square: bool) -> "ProductSource":
-        layout, forward = Layout.of(function.params, function.packed), traced_forward(function)
-        return cls(residuals, layout, forward, close(_reverse, _with_pulls, function), is_square)
+        layout, forward = (
+            Layout.of(function.params, function.packed),
+            traced_forward(function, residuals),
+        )
+        return cls(
+            residuals,
+            layout,
+            forward,
+            residuals.derivative(function, _reverse, _with_pulls),
+            is_square,
+        )
 
     @property
     def accuracy(self) -> None:
@@ -69,7 +80,7 @@ class ProductSource(NamedTuple):
     ) -> "ProductJacobian | SparseJacobian":
         ones: Any = tuple(np.ones((), np.finfo(part.dtype).dtype) for part in rows)
         products = ProductJacobian(self, x, rows, ones)
-        return products if self.colouring is None else SparseJacobian.of(products)
+        return _defined(products) if self.colouring is None else SparseJacobian.of(products, box)
 
 
 class ProductJacobian(NamedTuple):
@@ -110,15 +121,24 @@ class ProductJacobian(NamedTuple):
         return jax.vmap(lambda v: self.times((v,)))(jnp.diag(per_scaling))
 
 
+@stage
+def _defined(products: ProductJacobian) -> ProductJacobian:
+    """Taken a rounding away from x, if JAX's rules give NaN there, as for a norm at 0."""
+    x, eps = products.x, products.source.residuals.eps
+    is_defined = vec.is_finite(products.transposed_times(vec.each(jnp.ones_like, products.rows)))
+    nearby = vec.each(lambda x: x + eps * abs(vec.scrambled(x, 0)) * jnp.where(x == 0, 1, 4 * x), x)
+    return products._replace(x=vec.select(is_defined, x, nearby))
+
+
 def _size_of_terms(product: Callable[[Vector], Vector], like: Vector) -> Vector:
     """Their 2-norm, from the sums that they make under irregular signs."""
     mean = mean_over_signs(lambda signs: vec.each(jnp.abs, product(signs)), like, _SAMPLES)
     return vec.scale(1.25, mean)  # a normal variable's deviation, over its mean size
 
 
-def traced_forward(function: Function) -> Closed | None:
+def traced_forward(function: Function, residuals: Residuals) -> Closed | None:
     try:
-        return close(_forward, with_direction, function)
+        return residuals.derivative(function, _forward, with_direction)
     except TypeError:
         return None
 

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._arguments.functions import call_residuals
+from jax_ngmres._problem.box import Box
 from jax_ngmres._problem.rows import Rows
-from jax_ngmres._runtime.closure import Closed, close
+from jax_ngmres._runtime.closure import Closed, can_derive, close, derive
 from jax_ngmres._runtime.drivers import stage
 from jax_ngmres._runtime.settings import exact_products, replicated
 from jax_ngmres._trees.layout import Layout
@@ -31,6 +32,7 @@ class Function(NamedTuple):
     has_aux: bool
     options: Any = None  # it does not read them, but a derivative in them needs its custom rules
     packed: bool = True
+    traced: Closed | None = None  # stands in for `rows`
 
     def residuals(self, params: PyTree) -> tuple[PyTree, list[Array], PyTree]:
         """As they were returned, their leaves that have entries, and the auxiliary output."""
@@ -38,6 +40,8 @@ class Function(NamedTuple):
             return call_residuals(self.name, self.function, params, self.args, self.has_aux)
 
     def rows(self, x: Vector) -> tuple[Rows, tuple[list[Array], PyTree]]:
+        if self.traced is not None:
+            return self.traced(x)
         layout = Layout.of(self.params, self.packed)
         _, leaves, aux = self.residuals(layout.unpack(x, self.params))
         is_complex = any(map(jnp.iscomplexobj, leaves))
@@ -63,9 +67,23 @@ class Residuals(NamedTuple):
     def of(cls, function: Function) -> "Residuals":
         return cls(close(_values, start_of, function))
 
+    def derivative(self, function: Function, of: Callable[..., Any], example: Any) -> Closed:
+        """`of(x, function)`. Where it can be had from `values`, the user's code is not run."""
+        if not can_derive(self.values):
+            return close(of, example, function)
+
+        def by_values(x: Any, values: Closed) -> Any:
+            return of(x, function._replace(traced=values))
+
+        return derive(
+            self.values, of, by_values, lambda: example(function._replace(traced=self.values))
+        )
+
     def with_curvature(self, function: Function) -> "Residuals":
         with contextlib.suppress(*NO_SUCH_MODE):
-            return self._replace(second=close(_second_derivative, with_direction, function))
+            return self._replace(
+                second=self.derivative(function, _second_derivative, with_direction)
+            )
         return self
 
     @property
@@ -89,6 +107,13 @@ class Residuals(NamedTuple):
 @stage
 def _without_nan(function: Closed, x: Any) -> Rows:
     return tuple(jnp.where(jnp.isnan(part), 0, part) for part in function(x))
+
+
+def difference_ends(x: Vector, eps: float, box: Box | None) -> Array:
+    """Above and below each entry, for a central difference, as far as the box allows."""
+    step = eps ** (1 / 3) * jnp.where(x[0] == 0, 1, abs(x[0]))
+    ends = jnp.stack([x[0] + step, x[0] - step])
+    return ends if box is None else box.clip((ends,))[0]
 
 
 def start_of(function: Function, *_: Any) -> Vector:

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jax_ngmres._linalg.cholesky import inverse_roots
 from jax_ngmres._linalg.sampling import mean_over_signs
 from jax_ngmres._problem.rows import Rows
-from jax_ngmres._runtime.loops import plain_loop
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.vector import Vector
@@ -34,23 +34,10 @@ def estimated(transposed_times: Callable[[Rows], Vector], rows: Rows, layout: La
 
 
 def inverted(blocks: Blocks, damping: Array) -> Blocks:
-    """By Gauss-Jordan elimination, which keeps their sharding. LAPACK would gather them."""
-
     def inverse(block: Array) -> Array:
-        index = jnp.arange(block.shape[-1])
-        identity = index[:, None] == index
-
-        def eliminate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            k, block = carry
-            in_row, in_column = index[:, None] == k, index == k
-            column = jnp.sum(block * in_column, -1, keepdims=True)
-            block = jnp.where(in_column, identity, block)
-            pivot, row = (jnp.sum(v * in_row, -2, keepdims=True) for v in (column, block))
-            return k + 1, jnp.where(in_row, row / pivot, block - column * row / pivot)
-
-        shifted = block + identity * (damping + vec.eps((block,)) ** 0.5 * block)
-        start = jnp.int32(0), shifted
-        return plain_loop(lambda carry: carry[0] < len(index), eliminate, start)[1]
+        shifted = block + damping * jnp.eye(block.shape[-1], dtype=block.dtype)
+        root = inverse_roots(shifted, vec.eps((block,)) ** 0.5)
+        return jnp.sum(root[..., None, :] * root[..., None, :, :], -1)
 
     return list(map(inverse, blocks))
 

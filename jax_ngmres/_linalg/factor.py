@@ -1,6 +1,6 @@
 """Factors that precondition a Krylov solve, and so finish it in an iteration or two."""
 
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,39 +15,32 @@ from jax_ngmres._trees import vector as vec
 class Factor(Protocol):
     """Of B + diag(shift) if B is that of a square system, and otherwise of BᵀB + diag(shift).
 
-    A singular matrix gets the factor of one nearby.
+    It holds what depends only on where B has entries. A singular matrix gets the factor of one
+    nearby.
     """
-
-    @classmethod
-    def analyse(cls, pattern: Any, is_square: bool) -> Self | None:
-        """Does what depends only on where B has entries. None if the factor would not fit."""
 
     @property
     def flops(self) -> float:
         """Of one `factor`."""
 
-    def factor(self, entries: Any, shift: Array) -> Any:
-        """A pytree of arrays, for `solve`."""
+    def factor(self, entries: Any, shift: Array, balance: Any = None) -> Any:
+        """Arrays, for `solve`. A square B may be symmetric once its rows are times `balance`."""
 
     def solve(self, factored: Any, b: Array) -> Array:
         """It is linear in `b`, and can be transposed."""
 
 
 class DenseFactor(NamedTuple):
-    """Its pattern is a shape, and its entries are `Columns`."""
+    """Its entries are `Columns`."""
 
     is_square: bool
     shape: tuple[int, int]
-
-    @classmethod
-    def analyse(cls, pattern: tuple[int, int], is_square: bool) -> "DenseFactor":
-        return cls(is_square, pattern)
 
     @property
     def flops(self) -> float:
         return 2.0 * self.shape[0] * self.shape[1] ** 2
 
-    def factor(self, entries: Columns, shift: Array) -> Any:
+    def factor(self, entries: Columns, shift: Array, balance: Any = None) -> Any:
         if not self.is_square:  # by QR, which keeps the digits that BᵀB loses
             root = jnp.diag(jnp.sqrt(shift)).astype(entries[0].dtype)
             return qr_triangle((*entries, root), is_normalised=True)

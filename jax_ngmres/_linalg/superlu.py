@@ -1,132 +1,153 @@
-"""A sparse `Factor`: SciPy's SuperLU, on the host and in float64.
+"""The sparse `Factor` of a square system: SciPy's SuperLU, unless the matrix is symmetric."""
 
-A program cannot hold SciPy's object. So it holds the entries, and the host remembers the latest
-factors by those.
-"""
-
-import collections
-import contextlib
 import dataclasses
 import functools
-import math
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
-from jax import Array, lax
 from scipy import sparse
 from scipy.sparse import csgraph, csr_array
 from scipy.sparse.linalg import splu
 
-from jax_ngmres._linalg.ordering import Ordering, ordering_of, widest_front
-from jax_ngmres._runtime import host
-from jax_ngmres._runtime.drivers import PYTHON, driver
+from jax_ngmres._linalg.ldl import MOST_ENTRIES, NormalLDL, Symmetric, with_values
+from jax_ngmres._linalg.on_host import HostFactor, Solve
 
-_MOST_ENTRIES = 2**27  # of a triangular factor; SuperLU then takes about 4 GB
-_SPARE_ENTRIES, _MOST_FACTORS = 2**23, 64  # kept beside the newest, for the lanes of a `vmap`
-_NUDGES = 0, 1e-13, 1e-8, 1e-3  # of the largest entry, tried in turn while the matrix is singular
+_MOST_GIVEN = 2**31 // 30  # SuperLU counts room for thirty times the entries, in 32 bits
 _LEAST_PIVOT = 1e-6  # of its column. Leaving the diagonal costs fill, and Krylov steps mend errors
+_LONG_ROW = 2.0**-40  # its weight. As an early pivot it would fill every later row
+_NUDGE = 1e-13  # of the largest entry, to give a singular matrix a factor
+_SOUND = 1e-3  # the share of a right-hand side that a solve may miss, and the inverse of its growth
+_ASYMMETRY = 1e-6  # of an entry: float32's rounding
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class SuperLU:
-    """Its entries are in the order of the pattern's `data`."""
-
+class SuperLU(HostFactor):
     pattern: csr_array
-    is_square: bool
+    is_long: np.ndarray
+    rows: np.ndarray  # the equation that stands at each place of the diagonal
     pivots_on_diagonal: bool
-    ordering: Ordering
+    symmetric: Symmetric
 
     @classmethod
-    def analyse(
-        cls, pattern: csr_array, is_square: bool, widest: float = math.inf
-    ) -> "SuperLU | None":
-        """A mesh with a front beyond the `widest` is not even ordered, since that is slow too."""
-        if float(np.diff(pattern.indptr).max()) ** 2 > _MOST_ENTRIES:
+    def analyse(cls, pattern: csr_array, is_long: np.ndarray) -> "SuperLU | None":
+        size, rows = pattern.shape[0], _aligned(pattern, is_long)
+        aligned, short = pattern[rows], pattern[~is_long]
+        if pattern.nnz + size > _MOST_GIVEN:
             return None
+        on_diagonal = bool(np.all(aligned.diagonal() | is_long[rows]))
         # With any pivots, the LU of B fits within the Cholesky factor of BᵀB (George and Ng, 1987).
-        on_diagonal = not is_square or bool(pattern.diagonal().all())
-        graph = csr_array(pattern + pattern.T if is_square and on_diagonal else pattern.T @ pattern)
-        if graph.shape[0] > widest and widest_front(graph) > widest:
-            return None
-        ordering = ordering_of(graph)
-        fits = ordering.entries <= _MOST_ENTRIES
-        return cls(pattern, is_square, on_diagonal, ordering) if fits else None
+        symmetric = Symmetric.of(aligned + aligned.T if on_diagonal else short.T @ short)
+        fits = symmetric.entries <= MOST_ENTRIES
+        return cls(pattern, is_long, rows, on_diagonal, symmetric) if fits else None
+
+    @property
+    def entries(self) -> int:
+        return self.symmetric.entries
 
     @property
     def flops(self) -> float:
-        return self.ordering.flops
+        return 2 * self.symmetric.flops
 
-    def factor(self, entries: Array, shift: Array) -> tuple[Array, Array]:
-        return entries, shift
+    def factoriser(self) -> Callable[..., Solve]:
+        size, rng = len(self.rows), np.random.default_rng(0)
+        probe, nudges = rng.normal(size=size), _NUDGE * rng.uniform(1, 2, size)
+        ldl = functools.cache(self.symmetric.factoriser)
+        normal = functools.cache(lambda: _pseudo_inverse(self.pattern, self.is_long))
 
-    def solve(self, factored: tuple[Array, Array], b: Array) -> Array:
-        def on_host(transposes: bool, _: Any, b: Array) -> Array:
-            job = functools.partial(_on_its_thread, transposes=transposes)
-            return host.call(host.lasting(self), job, np.zeros(b.shape, b.dtype), *factored, b)
+        def candidates(matrix: csr_array, balance: Any) -> Iterator[Solve]:
+            if balance is not None and (values := self._lower_half(matrix, balance)) is not None:
+                yield functools.partial(_balanced, ldl()(values), balance / balance.max())
+            # Irregular, so that the nudges of two rows do not cancel.
+            nudge = sparse.diags_array(nudges * abs(matrix.data).max(initial=0))
+            yield from self._lu(matrix)
+            yield from self._lu(matrix + nudge) if self.pivots_on_diagonal else ()
 
-        forward, backward = (functools.partial(on_host, each) for each in (False, True))
-        if driver() is PYTHON:  # which takes no derivatives
-            return forward(None, b)
-        return lax.custom_linear_solve(lambda v: v, b, forward, backward)
+        def factored(entries: np.ndarray, shift: np.ndarray, balance: Any = None) -> Solve:
+            """The first candidate that is sound on a consistent system, or else least squares."""
+            matrix = plain = with_values(self.pattern, entries[: self.pattern.nnz])
+            matrix = matrix + sparse.diags_array(shift) if shift.any() else matrix
+            b, norm = matrix @ probe, _largest
+            for solve in candidates(matrix, balance):
+                x = solve(b, False)
+                if norm(matrix @ x - b) <= _SOUND * norm(b) and _SOUND * norm(x) <= norm(probe):
+                    return solve
+            return normal()(plain)
 
+        return factored
 
-class _Factor(NamedTuple):
-    analysis: SuperLU
-    entries: np.ndarray
-    shift: np.ndarray
-    lu: Any
+    def _lower_half(self, matrix: csr_array, balance: np.ndarray) -> np.ndarray | None:
+        """With its rows multiplied by `balance`, if that makes it symmetric."""
+        if (mirror := self._mirror) is None or matrix.nnz != self.pattern.nnz:
+            return None
+        values = matrix.data * np.repeat(balance / balance.max(), np.diff(matrix.indptr))
+        is_alike = np.all(abs(values - values[mirror[0]]) <= _ASYMMETRY * abs(values))
+        return values[mirror[1]] if is_alike else None
 
+    @functools.cached_property
+    def _mirror(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The place of each entry's mirror image, and of each entry of the lower half."""
+        numbered = with_values(self.pattern, np.arange(self.pattern.nnz))
+        transposed, entries = numbered.T.tocsr(), numbered.tocoo()
+        is_plain = not self.is_long.any() and self.pivots_on_diagonal
+        if is_plain and np.array_equal(transposed.indices, numbered.indices):
+            return transposed.data, entries.data[entries.col >= entries.row]
+        return None
 
-_factors: collections.deque[_Factor] = collections.deque()
-# SciPy frees a factor only on the thread that made it, and XLA calls from several.
-_thread = ThreadPoolExecutor(1, "jax_ngmres_superlu")
-
-
-def _on_its_thread(*args: Any, **options: Any) -> np.ndarray:
-    return _thread.submit(_solve, *args, **options).result()
-
-
-def _solve(
-    analysis: SuperLU, entries: np.ndarray, shift: np.ndarray, b: np.ndarray, transposes: bool
-) -> np.ndarray:
-    if not b.any() or not np.isfinite(entries.sum() + shift.sum()):
-        return 0 * b
-    order, x = analysis.ordering.order, np.empty_like(b)
-    lu = _remembered(analysis, entries, shift)
-    x[order] = lu.solve(b[order].astype(float), "T" if transposes else "N")
-    return x
-
-
-def _remembered(analysis: SuperLU, entries: np.ndarray, shift: np.ndarray) -> Any:
-    def is_alike(known: _Factor) -> bool:
-        arrays = (known.shift, shift), (known.entries, entries)
-        return known.analysis is analysis and all(np.array_equal(*pair) for pair in arrays)
-
-    if known := next(filter(is_alike, reversed(_factors)), None):
-        return known.lu
-    while len(_factors) >= _MOST_FACTORS or sum(f.lu.nnz for f in _factors) > _SPARE_ENTRIES:
-        _factors.popleft()
-    _factors.append(_Factor(analysis, entries, shift, _factored(analysis, entries, shift)))
-    return _factors[-1].lu
-
-
-def _factored(analysis: SuperLU, entries: np.ndarray, shift: np.ndarray) -> Any:
-    """In float64, whatever the entries were."""
-    pattern, order = analysis.pattern, analysis.ordering.order
-    columns = np.argsort(order).astype(np.int32)[pattern.indices]
-    matrix = sparse.csr_matrix((entries.astype(float), columns, pattern.indptr), pattern.shape)
-    matrix = matrix[order] if analysis.is_square else matrix.T @ matrix
-    least = (_LEAST_PIVOT if analysis.pivots_on_diagonal else 1) * analysis.is_square
-    options = {"SymmetricMode": analysis.pivots_on_diagonal, "Equil": False}
-
-    matrix = matrix + sparse.diags(shift[order].astype(float))
-    # Irregular, so that the nudges of two rows do not cancel.
-    sizes = abs(matrix.data).max(initial=1) * np.random.default_rng(0).uniform(1, 2, len(order))
-    for nudge in _NUDGES:
-        nudged = (matrix + sparse.diags(nudge * sizes) if nudge else matrix).tocsc()
+    def _lu(self, matrix: csr_array) -> Iterator[Solve]:
+        """None, if it is singular."""
+        columns = self.symmetric.order
+        rows = self.rows[columns]
+        weights = np.where(self.is_long[rows], _LONG_ROW, 1)
+        ordered = sparse.csc_matrix((sparse.diags_array(weights) @ matrix[rows])[:, columns])
+        ordered.indices, ordered.indptr = map(np.int32, (ordered.indices, ordered.indptr))
         # SuperLU reads out of bounds where a column is left with no entry to pivot on.
-        if nudged.diagonal().all() or csgraph.structural_rank(nudged) == len(order):
-            with contextlib.suppress(RuntimeError):  # "exactly singular"
-                return splu(nudged, "NATURAL", diag_pivot_thresh=least, options=options)
-    return splu(sparse.diags(sizes).tocsc(), "NATURAL")
+        if not ordered.diagonal().all() and csgraph.structural_rank(ordered) < len(rows):
+            return
+        least = _LEAST_PIVOT if self.pivots_on_diagonal else 1
+        options = {"SymmetricMode": self.pivots_on_diagonal, "Equil": False}
+        try:
+            lu = splu(ordered, "NATURAL", diag_pivot_thresh=least, options=options)
+        except RuntimeError:  # "exactly singular"
+            return
+
+        def solve(b: np.ndarray, transposes: bool) -> np.ndarray:
+            x = np.empty_like(b)
+            if transposes:
+                x[rows] = weights * lu.solve(b[columns], "T")
+            else:
+                x[columns] = lu.solve(weights * b[rows])
+            return x
+
+        yield solve
+
+
+def _aligned(pattern: csr_array, is_long: np.ndarray) -> np.ndarray:
+    """The long rows face the longest columns, wherever the user has put either."""
+    rows = np.arange(len(is_long))
+    if is_long.any() and not np.all(pattern.diagonal() | is_long):
+        lengths = np.bincount(pattern[~is_long].indices, minlength=len(rows))
+        faces = np.isin(rows, np.argsort(-lengths, kind="stable")[: is_long.sum()])
+        rows[faces], rows[~faces] = np.flatnonzero(is_long), np.flatnonzero(~is_long)
+    return rows
+
+
+def _largest(v: np.ndarray) -> float:
+    return float(abs(v).max())
+
+
+def _balanced(solve: Solve, balance: np.ndarray, b: np.ndarray, transposes: bool) -> np.ndarray:
+    return balance * solve(b, True) if transposes else solve(balance * b, False)
+
+
+def _pseudo_inverse(pattern: csr_array, is_long: np.ndarray) -> Callable[[csr_array], Solve]:
+    """(BᵀB + a nudge)⁻¹Bᵀ; or Bᵀ alone, if that factor would not fit."""
+    normal = NormalLDL.analyse(pattern, is_long)
+    factor = normal.factoriser() if normal else lambda *_: lambda b, _: b
+
+    def factored(matrix: csr_array) -> Solve:
+        shift = np.full(matrix.shape[1], _NUDGE * abs(matrix.data).max(initial=1) ** 2)
+        solve = factor(matrix.data, shift)
+        return lambda b, back: matrix @ solve(b, back) if back else solve(matrix.T @ b, back)
+
+    return factored

@@ -42,6 +42,17 @@ def _(size: int, is_batched: Any, condition: Array) -> tuple[Array, bool]:
     return ~condition, True
 
 
+@custom_vmap
+def lane_of(scalar: Array) -> Array:
+    """A number for each of the lanes in which it may differ."""
+    return jnp.int32(0)
+
+
+@lane_of.def_vmap
+def _(size: int, is_batched: Any, scalars: Array) -> tuple[Array, bool]:
+    return lane_of(scalars.sum()) * size + jnp.arange(size, dtype=jnp.int32), True
+
+
 def without_batched_lapack(library: Callable[..., T], plain: Callable[..., T]) -> Callable[..., T]:
     """`library`, but `plain` for the lanes of a `vmap` where that would hang. No derivative."""
     if not _BATCHES_WAIT_FOR_THREADS or jax.device_count() == 1:

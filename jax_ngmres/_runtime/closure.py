@@ -6,7 +6,7 @@ compiled for a program, so a trace that computes the same as an earlier one comp
 
 import dataclasses
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +18,7 @@ from jax_ngmres._runtime import transforms
 from jax_ngmres._runtime.cache import Cache
 from jax_ngmres._runtime.drivers import driver
 from jax_ngmres._runtime.fingerprint import Fingerprint
-from jax_ngmres._runtime.lifting import Scalars, opened, with_scalars_as_inputs
+from jax_ngmres._runtime.lifting import Scalars, has_rules, opened, with_scalars_as_inputs
 from jax_ngmres._runtime.settings import standard_promotion, users_settings
 from jax_ngmres._runtime.skeleton import HeldWeakly, Skeleton, split
 from jax_ngmres._trees.leaves import PyTree, is_traced
@@ -32,6 +32,7 @@ class Program(HeldWeakly):
     output: PyTree  # shapes and dtypes
     num_packs: int = 0  # of the captured arrays, the first few are packs of scalars
     untraced: Callable[[PyTree], PyTree] | None = None  # in place of the jaxpr, for debugging
+    had_rules: bool = False  # for derivatives, which the jaxpr may have dropped
 
     def __call__(self, x: PyTree, captured: list[Any]) -> PyTree:
         if self.untraced is not None:
@@ -53,6 +54,7 @@ class Closed(NamedTuple):
 # A program that holds nothing of a user's may outlive its function. One with a callback, a
 # derivative rule or a constant of theirs goes with it, and few are kept in case it never does.
 _shared, _private = Cache[Program](128), Cache[Program](32)
+_derived = Cache[Closed](256)
 # JAX's own cache knows which of its settings affect a trace, and when caches are cleared.
 _one_for_each_setting = linear_util.cache(lambda _: HeldWeakly())
 _NOTHING = linear_util.wrap_init(lambda: None, debug_info=core.DebugInfo("", "", None, None))
@@ -73,6 +75,32 @@ def close(function: Callable[..., PyTree], example: Callable[..., PyTree], *inpu
         return Closed(now, [])
     with_rules = is_transformed and (transforms.is_deferred() or transforms.is_differentiated(data))
     return _traced(function, example, data, skeleton, with_rules)
+
+
+def can_derive(base: Closed) -> bool:
+    """Whether its program is all that a derivative needs, in a call that no one transforms."""
+    is_bare = not transforms.is_deferred() and not any(map(is_traced, base.captured))
+    return is_bare and base.program.jaxpr is not None and not base.program.had_rules
+
+
+def derive(
+    base: Closed, name: Hashable, function: Callable[..., PyTree], example: Callable[[], PyTree]
+) -> Closed:
+    """`function(x, base)`, which `name` identifies. It is traced once for each program."""
+    setting = _one_for_each_setting(_NOTHING)
+    key = id(base.program), id(setting), name
+    if (known := _derived.get(key)) is None:
+        with standard_promotion():
+            x = jax.eval_shape(example)
+            traced, output = jax.make_jaxpr(
+                lambda captured, x: function(x, base._replace(captured=captured)), return_shape=True
+            )(base.captured, x)
+        old = traced.jaxpr
+        inputs, names = [*old.constvars, *old.invars], old.debug_info.with_unknown_names()
+        new = core.Jaxpr([], inputs, old.outvars, old.eqns, old.effects, names)
+        known = Closed(Program(new, output), list(traced.consts))
+        _derived.put(key, known, [base.program, setting])
+    return known._replace(captured=[*known.captured, *base.captured])
 
 
 def _untraced(function: Callable[..., Any], example: Callable[..., Any], inputs: Any) -> Any:
@@ -119,9 +147,8 @@ def _traced(
     used = [i for i, var in enumerate(jaxpr.invars[: len(data)]) if var in read]
     inputs = [*itertools.chain(*packs), *closed_over, *(jaxpr.invars[i] for i in used)]
     inputs, names = [*inputs, *jaxpr.invars[len(data) :]], jaxpr.debug_info.with_unknown_names()
-    program = Program(
-        core.Jaxpr([], inputs, outputs, eqns, jaxpr.effects, names), output, len(packs)
-    )
+    new = core.Jaxpr([], inputs, outputs, eqns, jaxpr.effects, names)
+    program = Program(new, output, len(packs), had_rules=has_rules(jaxpr))
 
     fingerprint = Fingerprint(program.jaxpr, with_rules)
     cache = _private if fingerprint.holds_objects else _shared
@@ -130,7 +157,8 @@ def _traced(
     if fingerprint.holds_objects and (is_deferred or not with_rules):
         owners += skeleton.owners()
     is_differentiable = with_rules and fingerprint.holds_objects
-    key = fingerprint.key, jax.tree.structure(output), is_differentiable, tuple(map(len, packs))
+    form = jax.tree.structure(output), tuple(map(len, packs)), program.had_rules
+    key = fingerprint.key, form, is_differentiable
     program = cache.get(key) or program
     cache.put(key, program, owners)
 

@@ -19,7 +19,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jax_ngmres._runtime import loops, stages
 from jax_ngmres._runtime.settings import standard_promotion
@@ -55,9 +55,6 @@ class Xla:
 
         return vec.first_of([(applies(each), case()) for each, case in cases.items()], otherwise())
 
-    def map(self, function: Callable[[Any], Any], rows: Array) -> Any:
-        return lax.map(function, rows)
-
     def knows(self, condition: Array) -> bool:
         """Whether `condition` is certain now, so that the other case need not be compiled."""
         return False
@@ -82,9 +79,6 @@ class Python(Xla):
 
     def switch(self, index: Array, cases: Cases[T], otherwise: Callable[[], T]) -> T:
         return next((case for each, case in cases.items() if int(index) in each), otherwise)()
-
-    def map(self, function: Callable[[Any], Any], rows: Array) -> Any:
-        return jax.tree.map(lambda *parts: np.stack(parts), *map(function, np.asarray(rows)))
 
     def knows(self, condition: Array) -> bool:
         return bool(condition)

@@ -64,7 +64,7 @@ def _spelt_out(
 def _without_rules(body: Any) -> Any:
     if type(body) is tuple:  # of branches
         return tuple(map(_without_rules, body))
-    if not isinstance(body, core.ClosedJaxpr) or not _has_rules(old := body.jaxpr):
+    if not isinstance(body, core.ClosedJaxpr) or not has_rules(old := body.jaxpr):
         return body
     constants = dict(zip(old.constvars, body.consts, strict=True))
     eqns, outputs = opened(old, constants, with_rules=False)
@@ -72,9 +72,9 @@ def _without_rules(body: Any) -> Any:
     return core.ClosedJaxpr(new, list(constants.values()))
 
 
-def _has_rules(jaxpr: Any) -> bool:
+def has_rules(jaxpr: Any) -> bool:
     return any(
-        eqn.primitive.name in RULES or any(map(_has_rules, core.jaxprs_in_params(eqn.params)))
+        eqn.primitive.name in RULES or any(map(has_rules, core.jaxprs_in_params(eqn.params)))
         for eqn in jaxpr.eqns
     )
 

@@ -11,6 +11,8 @@ import numpy as np
 
 from jax_ngmres._trees.leaves import PyTree
 
+_BLANK = object()
+
 
 class HeldWeakly:
     """As functions are. `fill` gives a copy, so that what is compiled for one does not keep it."""
@@ -27,7 +29,7 @@ class Skeleton(NamedTuple):
             return self.treedef.unflatten(data)
         remaining = iter(data)
         return self.treedef.unflatten(
-            next(remaining) if entry is None else _usable(entry[1]) for entry in self.fixed
+            next(remaining) if entry is None else _usable(*entry) for entry in self.fixed
         )
 
     def leaves(self) -> Iterator[Any]:
@@ -44,14 +46,21 @@ def is_data(leaf: Any) -> bool:
     return isinstance(leaf, (float, complex, jax.Array))
 
 
-def split(tree: PyTree, is_variable: Callable[[Any], bool] = is_data) -> tuple[list[Any], Skeleton]:
-    """Arrays and Python floats are data. Integers, strings, functions and the like are not."""
+def split(
+    tree: PyTree, is_variable: Callable[[Any], bool] = is_data, by_class: Any = ()
+) -> tuple[list[Any], Skeleton]:
+    """Arrays and Python floats are data. Integers, strings, functions and the like are not.
+
+    Of an instance of `by_class`, only the class is kept.
+    """
     leaves, treedef = jax.tree.flatten(tree)
     data, fixed = [], list[tuple[type, Any] | None]()
     for leaf in leaves:
         if is_variable(leaf):
             data.append(leaf)
             fixed.append(None)
+        elif isinstance(leaf, by_class):
+            fixed.append((type(leaf), _BLANK))
         else:
             is_weak = isinstance(leaf, (types.FunctionType, HeldWeakly))
             fixed.append((type(leaf), _Weak(leaf) if is_weak else leaf))
@@ -66,6 +75,8 @@ def _strong(leaf: Any) -> Any:
     return leaf() if type(leaf) is _Weak else leaf
 
 
-def _usable(leaf: Any) -> Any:
+def _usable(kind: type, leaf: Any) -> Any:
+    if leaf is _BLANK:
+        return object.__new__(kind)
     leaf = _strong(leaf)
     return copy.copy(leaf) if isinstance(leaf, HeldWeakly) else leaf

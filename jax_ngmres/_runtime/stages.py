@@ -14,6 +14,10 @@ from jax_ngmres._trees.leaves import PyTree, is_array
 _jitted = Cache[Any](512)  # a solve has about forty
 
 
+class PassedOn:
+    """An object of the host's. A stage sees a blank of its class, and so serves any of them."""
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Output:
@@ -37,7 +41,7 @@ def call(function: Callable[..., PyTree], *args: Any) -> PyTree:
 
 
 def jitted(function: Callable[..., PyTree], *args: Any) -> tuple[Any, list[Any]]:
-    data, skeleton = split(args, is_array)
+    data, skeleton = split(args, is_array, by_class=PassedOn)
     if (program := _jitted.get((function, skeleton))) is None:
 
         def run(data: list[Any]) -> _Output:

@@ -108,13 +108,15 @@ _FIT_TESTS: dict[int, str] = {
 
 
 def _of_a_fit(run: Circumstances) -> dict[Status, str]:
+    centre = " If a variable has a large offset, as calendar years do, centre it."
     flat = " Or the parameters have no effect here: start where the model meets the data."
     minimum = _of_a_minimum(run)
     if run.test in _FIT_TESTS and (run.has_moved or not run.is_stationary):
         minimum[Status.CONVERGED] = f"Converged: {_FIT_TESTS[run.test]}"
     return minimum | {
         Status.MAX_STEPS: "",
-        Status.STALLED: minimum[Status.STALLED] + flat,
+        Status.STALLED: minimum[Status.STALLED] + flat + centre,
+        Status.PRECISION_LIMIT: (minimum[Status.PRECISION_LIMIT] + centre).strip(),
         Status.DIVERGED: (
             "The parameters ran away: the fit keeps improving as they grow. Bound them, or try "
             "another start or a simpler model."

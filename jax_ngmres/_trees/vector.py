@@ -131,6 +131,16 @@ def product(a: Array, b: Array, axes: Axes, sharding: NamedSharding | None = Non
     return lax.platform_dependent(a, b, cpu=usual, default=highest)
 
 
+def batched_product(a: Array, b: Array, axes: tuple[int, int]) -> Array:
+    """Of two stacks of matrices, over one axis of each."""
+    dimensions = ((axes[0],), (axes[1],)), ((0,), (0,))
+    plain = functools.partial(lax.dot_general, dimension_numbers=dimensions)
+    exact = functools.partial(plain, precision="highest")
+    return lax.platform_dependent(
+        a, b, cpu=functools.partial(plain, precision="default"), default=exact
+    )
+
+
 def replicated(*arrays: Array) -> NamedSharding | None:
     """The output sharding that an Explicit mesh demands of a contraction, else None."""
     for array in arrays:

@@ -24,7 +24,7 @@ def test_every_singular_matrix_gets_a_factor():
     rng = np.random.default_rng(0)
     for i in range(150):
         weights, x = draw(rng)
-        factor = SuperLU.analyse(weights.astype(bool), True)
+        factor = SuperLU.analyse(weights.astype(bool), np.zeros(SIZE, bool))
         entries = weights.data * x[weights.indices] if i % 2 else np.sign(weights.data)
         with driven_by(PYTHON):
             found = factor.solve(factor.factor(entries, np.zeros(SIZE)), np.ones(SIZE))

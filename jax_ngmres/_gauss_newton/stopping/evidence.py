@@ -15,6 +15,7 @@ from jax_ngmres._trees.vector import Vector
 FEW = 4  # roundings, as a short formula makes
 CLEAR = 10  # times another, a quantity stands clear of it
 _UNLIKELY = 16  # a χ² with one degree of freedom is above this once in 16,000 draws
+_EIGHT_DIGITS = 2.0**-26  # a step of a smaller share of r cannot change the cost in float64
 _FLATTER = 1e-3  # of its greatest: a gradient so small is lost in rounding rather than stuck
 
 
@@ -43,6 +44,10 @@ class Evidence(NamedTuple):
     has_full_rank: Array
     is_flatter: Array  # a fit's gradient has all but gone
     diagnosis: Any = None
+
+    def settled_if(self, condition: Array) -> "Evidence":
+        seen = self.diagnosis
+        return self._replace(diagnosis=seen._replace(is_settled=seen.is_settled | condition))
 
 
 class Path(NamedTuple):
@@ -75,7 +80,9 @@ def measured(
     norm, floor = map(jnp.sqrt, squared_norms(pulls, vec.scale(FEW, model.rounding)))
     scatter = norm / jnp.sqrt(jnp.maximum(num_entries(pulls) - null.rank, 1).astype(norm.dtype))
     error = norm if seeks_root else jnp.sqrt(2 * subproblem.reduction)
-    is_level = _is_level(statement, eps) if is_default and not seeks_root else True
+    # A large fit's steps are costly, and its normal equations have fewer digits.
+    cosine = max(eps ** (2 / 3), _EIGHT_DIGITS * (statement.hint is not None))
+    is_level = _is_level(statement, cosine) if is_default and not seeks_root else True
     is_flatter = records.least_error < _FLATTER * records.greatest_error
     found = Evidence(
         error=error,
@@ -90,7 +97,7 @@ def measured(
         return found
     diagnosis = _of_a_root(model, subproblem.newton, null, x, path, jnp.maximum(error, floor), eps)
     if not seeks_root:
-        is_orthogonal = (error <= eps ** (2 / 3) * norm) & is_level  # Bates and Watts, 1981
+        is_orthogonal = (error <= cosine * norm) & is_level  # Bates and Watts, 1981
         diagnosis = _of_a_fit(diagnosis, model, subproblem.newton, null, x, path, floor, eps)
         diagnosis = diagnosis._replace(is_settled=diagnosis.is_settled | is_orthogonal)
     has_escaped = _has_escaped(statement, x, null, path.highest_rank)
@@ -176,10 +183,10 @@ def _cancels(x: Vector, model: LinearModel, eps: float) -> Array:
     return rounding > eps * effect
 
 
-def _is_level(statement: Statement, eps: float) -> Array:
+def _is_level(statement: Statement, cosine: float) -> Array:
     """Whether the gradient's terms cancel in every entry, however small that entry's effect."""
     model = statement.model
-    slack = vec.each(lambda r, u: eps ** (2 / 3) * abs(r) + FEW * u, model.residual, model.rounding)
+    slack = vec.each(lambda r, u: cosine * abs(r) + FEW * u, model.residual, model.rounding)
     limits = model.jacobian.absolute_transposed_times(slack)
     return vec.all_of(
         vec.each(lambda f, g, most: ~f | (abs(g) <= most), statement.free, model.grad, limits)

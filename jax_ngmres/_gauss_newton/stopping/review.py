@@ -3,7 +3,6 @@
 A smooth fit of full rank, in which every entry has moved, evaluates nothing here.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jax_ngmres._gauss_newton.phases import Phase
 from jax_ngmres._gauss_newton.solver import Linearisation, Solver
 from jax_ngmres._gauss_newton.stopping.kink import KinkSearch, Sides
 from jax_ngmres._gauss_newton.subproblems.spectral import Spectral
+from jax_ngmres._jacobian.factoring import is_factored_at_once
 from jax_ngmres._jacobian.interface import Source
 from jax_ngmres._problem.point import Point
 from jax_ngmres._problem.rows import squared_norms
@@ -78,6 +78,16 @@ class _Suspects(NamedTuple):
         per_unit = vec.each(vec.inverse_or_zero, self.units)
         return vec.where(self.is_idle, v, vec.multiply(per_unit, null))
 
+    @stage
+    def change(self, centre: Point, seen: Point) -> Vector:
+        """Of the gradient, in these units."""
+        return vec.multiply(self.units, vec.subtract(seen.grad, centre.grad))
+
+    @stage
+    def with_change(self, centre: Point, seen: Point, change: Vector) -> Point:
+        change = vec.multiply(vec.each(vec.inverse_or_zero, self.units), change)
+        return seen._replace(grad=vec.add(centre.grad, change))
+
     def part_of(self, local: Linearisation, v: Vector) -> Vector:
         return self.joined(v, local.subproblem.null_part(local.model.jacobian, self.move(v)))
 
@@ -93,10 +103,18 @@ def reviewed(
         return _aimed(search, around.surroundings, suspects.part_of(local, search.residual))
 
     searches = searches._replace(saddle=driver().once_if(is_due, in_doubt, searches.saddle))
-    if solver.is_dense:  # without the SVD each projection is a Krylov solve, so only b gets one
+    if solver.is_dense:
         project = Partial(_Suspects.part_of, suspects, local)
         around = around._replace(surroundings=around.surroundings._replace(project=project))
-    evaluate = functools.partial(_evaluated, solver, source, run.state.point)
+
+    def evaluate(move: Vector) -> Point:
+        """Matrix-free, a projection is a long Krylov solve, so only b gets one."""
+        seen = _evaluated(solver, source, centre := run.state.point, move)
+        if solver.is_dense or not is_factored_at_once(source):
+            return seen
+        change = suspects.part_of(local, suspects.change(centre, seen))
+        return suspects.with_change(centre, seen, change)
+
     found = explore(evaluate, searches, lambda _: around, budget)
     return _concluded(solver, run, around, found, max_steps, budget)
 
@@ -132,7 +150,11 @@ def _noise(solver: Solver, local: Linearisation) -> Array:
     """Of the cost, in the model's units: its own rounding, and that of the residuals' terms."""
     model = local.model
     (variance,) = squared_norms(vec.each(lambda r, u: abs(r) * u, model.residual, model.rounding))
-    return 8 * solver.eps * model.cost + 4 * jnp.sqrt(variance) + local.evidence.floor**2
+    noise = 8 * solver.eps * model.cost + 4 * jnp.sqrt(variance) + local.evidence.floor**2
+    if solver.is_dense:
+        return noise
+    # A large fit may have ended on purpose, with a gain left that cannot matter.
+    return noise + jnp.where(local.evidence.has_full_rank, local.evidence.scatter / _CLEAR, 0) ** 2
 
 
 def _suspects(

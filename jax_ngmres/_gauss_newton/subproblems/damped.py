@@ -1,6 +1,8 @@
 """The subproblem of a large fit, by the normal equations.
 
-Each λ costs a solve, so the search for it is rough, and starts from the last point's.
+Each λ costs a solve, so the search for it is rough, and starts from the last point's. It has a
+floor, or rounding would send steps along J's null directions. It goes below that only while a
+weaker direction holds a gain that matters, as when a polynomial is in calendar years.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +16,7 @@ from jax_ngmres._gauss_newton.subproblems.interface import Hint, NullSpace, Stat
 from jax_ngmres._jacobian.normal_equations import NormalEquations, least_damping
 from jax_ngmres._linalg import cg
 from jax_ngmres._linalg.krylov import MOST_PRODUCTS, Goal
-from jax_ngmres._problem.rows import Rows, num_entries
+from jax_ngmres._problem.rows import Rows, num_entries, squared_norms
 from jax_ngmres._runtime.drivers import driver, stage
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
@@ -23,15 +25,19 @@ _FIRST_DAMPING = 1e-4  # as in Ceres
 _FORCING = 0.03  # the share of the gradient that a step may leave, until a verdict needs more
 _TRUNCATION = 0.1  # Ceres's share, for the test of Nash and Sofer
 _USUAL_PRODUCTS = 1000  # by then a new linearisation is the better buy
+_FEW_PRODUCTS = 3  # after a factor, they leave only what is too weak for it
 _SLACK = 2  # the radii that a step may measure: a nearer fit is not worth a solve
+_FEWEST_ULPS, _WEAKEST = 4, 1e-12  # the singular value of the weakest direction that is followed
+_CLEAR = 16  # times the rounding of the residuals, a part of them is real
 _MOST_SOLVES = 8  # each at least doubles λ
 
 
 class Damped(NamedTuple):
     equations: NormalEquations
     target: Vector  # −Bᵀr
-    least_damping: Array
-    tolerance: Array  # a residual so small leaves under a hundredth of s² to gain
+    least_damping: Array  # at this point
+    next_least: Array
+    scatter: Array  # s, or a little less
     is_careful: Array
     u: Vector
     left: Array  # the norm of its residual
@@ -43,7 +49,8 @@ class Damped(NamedTuple):
     @classmethod
     def of(cls, statement: Statement) -> "Damped":
         blank, radius, wanted = _unsolved(statement)
-        return _with_newton(blank.within(statement.model.jacobian, radius, wanted), statement.eps)
+        first = blank.within(statement.model.jacobian, radius, wanted)
+        return _with_newton(first, statement)
 
     @property
     def step(self) -> Vector:
@@ -52,6 +59,11 @@ class Damped(NamedTuple):
     @property
     def is_whole(self) -> Array:
         return self.equations.damping <= self.least_damping
+
+    @property
+    def tolerance(self) -> Array:
+        """A residual so small leaves under a hundredth of s² to gain."""
+        return jnp.sqrt(self.least_damping) * self.scatter / 10
 
     def within(self, jacobian: Any, radius: Array, wanted: Array) -> "Damped":
         def solve(carry: tuple[Damped, Array, Array]) -> tuple[Damped, Array, Array]:
@@ -96,7 +108,8 @@ class Damped(NamedTuple):
 
     def hint(self, room: Array) -> Hint:
         damping = self.equations.damping / jnp.fmin(jnp.fmax(room, 1), MOST_GROWTH) ** 2
-        return Hint(damping, self.equations.factoring.is_used, last_norm=jnp.zeros_like(damping))
+        uses_factor = self.equations.factoring.is_used
+        return Hint(jnp.maximum(damping, self.next_least), uses_factor, jnp.zeros_like(damping))
 
 
 @stage
@@ -105,9 +118,9 @@ def _unsolved(statement: Statement) -> tuple[Damped, Array, Array]:
     model, hint, no = statement.model, statement.hint, jnp.bool_(False)
     assert hint is not None
     square, count = 2 * model.cost, num_entries(model.rows)
-    least = jnp.asarray(least_damping(statement.eps), square.dtype)
     damping = jnp.where(hint.damping > 0, hint.damping, _FIRST_DAMPING)
-    damping = jnp.where(statement.is_careful, least, jnp.maximum(damping, least))
+    least = jnp.minimum(damping, least_damping(statement.eps))
+    damping = jnp.where(statement.is_careful, least, damping)
     per_scaling = vec.each(
         lambda f, d: f * vec.inverse_or_zero(d), statement.free, statement.scaling
     )
@@ -116,7 +129,8 @@ def _unsolved(statement: Statement) -> tuple[Damped, Array, Array]:
         equations=NormalEquations.of(model, per_scaling, damping, hint.uses_factor),
         target=vec.each(lambda s, g: -s * g, per_scaling, model.grad),
         least_damping=least,
-        tolerance=jnp.sqrt(least * square / count) / 10,
+        next_least=least,
+        scatter=jnp.sqrt(square / count),
         is_careful=statement.is_careful,
         u=zeros,
         left=square,
@@ -145,7 +159,8 @@ def _with_next_damping(old: Damped, jacobian: Any, radius: Array) -> tuple[Dampe
     tight = jnp.clip(old.tolerance / size, vec.eps(old.u) ** 0.75, _FORCING)
     usual = jnp.where(old.is_careful, MOST_PRODUCTS, _USUAL_PRODUCTS)
     budget = old.equations.factoring.budget(jacobian.source, usual)
-    goal = Goal(jnp.where(old.is_careful, tight, _FORCING), rounding=0 * size, products=budget)
+    is_exact = old.is_careful | (old.equations.factoring.is_used & (size < old.scatter))
+    goal = Goal(jnp.where(is_exact, tight, _FORCING), rounding=0 * size, products=budget)
     # With a factor to turn to, slow progress is a reason to do that, and not to stop.
     share = None if jacobian.source.factor is not None else _TRUNCATION * ~old.is_careful
     new = old._replace(equations=old.equations._replace(damping=damping))
@@ -165,12 +180,26 @@ def _solved(old: Damped, jacobian: Any, goal: Goal, end: cg.Iterate) -> Damped:
 
 
 @stage
-def _with_newton(first: Damped, eps: float) -> Damped:
+def _with_newton(first: Damped, statement: Statement) -> Damped:
+    model, eps, damping = statement.model, statement.eps, first.equations.damping
+    slope, damped = vec.dot(first.target, first.u), damping * vec.dot(first.u, first.u)
+    square, rounding = squared_norms(
+        model.jacobian.times(first.step), vec.scale(_CLEAR, model.rounding)
+    )
+    quarter = (first.scatter / 4) ** 2
+    # With the least damping, a step could gain no more than this.
+    most = (damping * (slope + damped) + first.left**2) / first.least_damping
     enough = jnp.maximum(first.tolerance, eps**0.75 * vec.norm(first.target))
-    is_known, length = first.is_whole & (first.left <= enough), vec.norm(first.u)
-    null = first.null._replace(is_empty=is_known, is_known=is_known)
-    reduction = (vec.dot(first.target, first.u) + first.equations.damping * length**2) / 2
-    return first._replace(newton=first.step, reduction=jnp.maximum(reduction, 0), null=null)
+    is_known = (first.is_whole & (first.left <= enough)) | (most <= quarter)
+    hidden = slope * (slope * vec.inverse_or_zero(square)) - slope - damped  # by a longer step
+
+    is_weak = (damped > square) & (hidden > quarter + rounding)
+    return first._replace(
+        next_least=jnp.where(is_weak, max(_FEWEST_ULPS * eps, _WEAKEST) ** 2, first.least_damping),
+        newton=first.step,
+        reduction=jnp.maximum((slope + damped) / 2, 0),
+        null=first.null._replace(is_empty=is_known, is_known=is_known, hidden=hidden * is_known),
+    )
 
 
 @stage
@@ -178,7 +207,8 @@ def _projection(equations: NormalEquations, v: Vector) -> tuple[Vector, Goal]:
     """Any one direction has about 1/√n of `v`, and a hundredth of that may be left."""
     b = vec.multiply(vec.each(vec.inverse_or_zero, equations.per_scaling), v)
     accuracy = jnp.asarray(0.01 / vec.size(b) ** 0.5, b[0].dtype)
-    return b, Goal(accuracy, rounding=0 * accuracy, products=jnp.int32(_USUAL_PRODUCTS))
+    budget = jnp.where(equations.factoring.is_used, _FEW_PRODUCTS, _USUAL_PRODUCTS)
+    return b, Goal(accuracy, rounding=0 * accuracy, products=jnp.int32(budget))
 
 
 @stage

@@ -13,7 +13,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jax_ngmres._gauss_newton.subproblems.interface import Hint, NullSpace, Statement
-from jax_ngmres._jacobian.factoring import Factoring, transposable
+from jax_ngmres._jacobian.factoring import Factoring, is_factored_at_once, transposable
 from jax_ngmres._linalg.basis import Plan
 from jax_ngmres._linalg.gmres import Pace, gmres
 from jax_ngmres._linalg.krylov import Goal
@@ -153,7 +153,7 @@ def _unsolved(statement: Statement) -> tuple[NewtonKrylov, _System]:
 def _solve(blank: NewtonKrylov, system: _System) -> Vector:
     source, (shortest, longest) = system.jacobian.source, _BASES
     length = min(max(_BASIS_NUMBERS // vec.size(system.target), shortest), longest)
-    if (source.factor and source.first_budget == 0) or driver().knows(blank.factoring.is_used):
+    if is_factored_at_once(source) or driver().knows(blank.factoring.is_used):
         length = shortest  # a factor leaves little to do
     return gmres(
         Partial(_System.times, system),

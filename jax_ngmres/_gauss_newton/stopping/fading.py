@@ -1,0 +1,33 @@
+"""Ends a large fit once it converges slowly, and all that is left is far inside its errors.
+
+Some parameters may drift for ever, as a bundle's far points do, and each step is costly.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jax_ngmres._gauss_newton.stopping.evidence import Evidence
+from jax_ngmres._trees import vector as vec
+
+_FALL, _STEPS = 3, 3  # it is slow if ‖Jδ‖ has not fallen by so much in so many steps
+_FAR_INSIDE = 1 / 16  # of a standard error
+
+
+class Fading(NamedTuple):
+    mark: Array  # ‖Jδ‖/s, after its last such fall
+    steps: Array  # since then
+
+    @classmethod
+    def fresh(cls, zero: Array) -> "Fading":
+        return cls(zero + jnp.inf, jnp.int32(0))
+
+    def after(self, at: Evidence) -> tuple["Fading", Array]:
+        """At a new point; and whether the steps to come, at this rate, cannot matter."""
+        error, steps = at.error / at.scatter, self.steps + 1
+        has_fallen = ~(_FALL * error > self.mark)
+        rate = (error / self.mark) ** (1 / steps.astype(error.dtype))
+        has_faded = ~has_fallen & (steps >= _STEPS) & (error <= _FAR_INSIDE * (1 - rate))
+        new = vec.select(has_fallen, Fading(error, 0 * steps), self._replace(steps=steps))
+        return new, has_faded & at.has_full_rank
