@@ -79,8 +79,8 @@ def _modelled(solver: Solver, jacobian: Jacobian, old: State, transit: Transit) 
         patience=vec.select(restarts, Patience.fresh(zero, True), course.patience),
     )
     if course.continuation is not None and hint is not None:
-        # A restart allows another, unless the last gained nothing and they would only alternate.
-        has_gained = value + objective.noise(value) < course.continuation.first_value
+        # A restart allows another, unless the last gained little and they would only alternate.
+        has_gained = 2 * value < course.continuation.first_value
         continuation = vec.select(
             is_new | (restarts & has_gained), Continuation.none(zero), course.continuation
         )

@@ -173,11 +173,12 @@ def _departed(options: Options, run: Run, found: _Search) -> Run:
     (point, best, _, records), verdict = run.state, found.course.verdict
     moves = verdict.phase == Phase.MOVE
     stay = point.x if best is None else vec.select(verdict.phase == Phase.RETURN, best.x, point.x)
+    room = jnp.where(found.num_evals > 0, found.trial.room, 1)
     transit = run.memo._replace(
         course=found.course,
         to=found.at._replace(x=vec.select(moves, found.at.x, stay)),
         trial=found.trial,
-        hint=found.subproblem.hint(jnp.where(found.num_evals > 0, found.trial.room, 1)),
+        hint=found.subproblem.hint(room, moves & found.course.patience.has_just_gained),
         simplification=None,
     )
     run = run._replace(

@@ -95,6 +95,7 @@ class NormalLDL(HostFactor):
         places = known.of(long.row + size, long.col)
 
         def factored(entries: np.ndarray, shift: np.ndarray, _: Any = None) -> Solve:
+            entries = entries.astype(float, copy=False)
             left, right = (with_values(part, entries[part.data]) for part in (transposed, short))
             values = known.values(left @ right)
             values[places] = entries[long.data]

@@ -63,7 +63,7 @@ class _Slot:
     def solver(self, *given: np.ndarray) -> Solve:
         if not self._given or not all(map(np.array_equal, given, self._given)):
             self._given, self._solve = (), None  # so that two are never held
-            self._solve = self._factor(*(np.asarray(part, float) for part in given))
+            self._solve = self._factor(*given)
             self._given = given
         return self._solve
 

@@ -65,9 +65,9 @@ class SuperLU(HostFactor):
 
         def factored(entries: np.ndarray, shift: np.ndarray, balance: Any = None) -> Solve:
             """The first candidate that is sound on a consistent system, or else least squares."""
-            matrix = plain = with_values(self.pattern, entries[: self.pattern.nnz])
+            matrix = plain = with_values(self.pattern, entries[: self.pattern.nnz].astype(float))
             matrix = matrix + sparse.diags_array(shift) if shift.any() else matrix
-            b, norm = matrix @ probe, _largest
+            b, norm = (matrix @ probe).astype(entries.dtype).astype(float), _largest
             for solve in candidates(matrix, balance):
                 x = solve(b, False)
                 if norm(matrix @ x - b) <= _SOUND * norm(b) and _SOUND * norm(x) <= norm(probe):

@@ -38,11 +38,13 @@ class Diagnosis(NamedTuple):
 class Evidence(NamedTuple):
     error: Array  # what must be explained: ‖r‖ for a root, and ‖Jδ‖ for a fit
     floor: Array  # the most that rounding the terms could make of it
+    norm: Array  # ‖r‖
     scatter: Array  # s
     is_within_errors: Array  # ‖Jδ‖ ≤ s/4
     is_within_rounding: Array
     has_full_rank: Array
     is_flatter: Array  # a fit's gradient has all but gone
+    is_swamped: Array  # rounding δ would undo its gain
     diagnosis: Any = None
 
     def settled_if(self, condition: Array) -> "Evidence":
@@ -87,11 +89,13 @@ def measured(
     found = Evidence(
         error=error,
         floor=floor,
+        norm=norm,
         scatter=scatter,
         is_within_errors=(error <= scatter / 4) & (not seeks_root),
         is_within_rounding=has_vanished(model) if seeks_root else (error <= floor) & is_level,
         has_full_rank=null.is_empty,
         is_flatter=is_flatter & (not seeks_root),
+        is_swamped=jnp.asarray(null.swamps),
     )
     if not is_default:
         return found

@@ -28,6 +28,7 @@ class Fading(NamedTuple):
         error, steps = at.error / at.scatter, self.steps + 1
         has_fallen = ~(_FALL * error > self.mark)
         rate = (error / self.mark) ** (1 / steps.astype(error.dtype))
-        has_faded = ~has_fallen & (steps >= _STEPS) & (error <= _FAR_INSIDE * (1 - rate))
+        is_little = (error <= _FAR_INSIDE * (1 - rate)) | (at.floor >= at.norm)
+        has_faded = ~has_fallen & (steps >= _STEPS) & is_little
         new = vec.select(has_fallen, Fading(error, 0 * steps), self._replace(steps=steps))
         return new, has_faded & at.has_full_rank

@@ -51,6 +51,6 @@ def failure(at: Evidence, patience: Patience) -> Verdict:
     cases = [
         (~patience.has_restarted, go_on(Phase.RESTART)),
         (has_escaped, end(Status.DIVERGED)),
-        (is_imprecise | at.is_flatter, end(Status.PRECISION_LIMIT)),
+        (is_imprecise | at.is_flatter | at.is_swamped, end(Status.PRECISION_LIMIT)),
     ]
     return vec.first_of(cases, otherwise=end(Status.STALLED))

@@ -1,8 +1,8 @@
 """The subproblem of a large fit, by the normal equations.
 
 Each λ costs a solve, so the search for it is rough, and starts from the last point's. It has a
-floor, or rounding would send steps along J's null directions. It goes below that only while a
-weaker direction holds a gain that matters, as when a polynomial is in calendar years.
+floor, or rounding would send steps along J's null directions. It goes below that only while it
+holds back steps that truly gain, as when a polynomial is in calendar years.
 """
 
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jax_ngmres._gauss_newton.steps.acceptance import MOST_GROWTH
+from jax_ngmres._gauss_newton.stopping.evidence import FEW
 from jax_ngmres._gauss_newton.subproblems.interface import Hint, NullSpace, Statement
 from jax_ngmres._jacobian.normal_equations import NormalEquations, least_damping
 from jax_ngmres._linalg import cg
@@ -28,7 +29,7 @@ _USUAL_PRODUCTS = 1000  # by then a new linearisation is the better buy
 _FEW_PRODUCTS = 3  # after a factor, they leave only what is too weak for it
 _SLACK = 2  # the radii that a step may measure: a nearer fit is not worth a solve
 _FEWEST_ULPS, _WEAKEST = 4, 1e-12  # the singular value of the weakest direction that is followed
-_CLEAR = 16  # times the rounding of the residuals, a part of them is real
+_HELD_BACK = 0.25  # λ‖u‖² over ‖Bu‖², for a step that a lower λ would lengthen by a fifth
 _MOST_SOLVES = 8  # each at least doubles λ
 
 
@@ -36,7 +37,7 @@ class Damped(NamedTuple):
     equations: NormalEquations
     target: Vector  # −Bᵀr
     least_damping: Array  # at this point
-    next_least: Array
+    next_least: Array  # if the step gains
     scatter: Array  # s, or a little less
     is_careful: Array
     u: Vector
@@ -106,10 +107,11 @@ class Damped(NamedTuple):
             self.equations, jacobian, b, self.equations.solve(jacobian, b, goal).best
         )
 
-    def hint(self, room: Array) -> Hint:
+    def hint(self, room: Array, has_gained: Array) -> Hint:
         damping = self.equations.damping / jnp.fmin(jnp.fmax(room, 1), MOST_GROWTH) ** 2
+        least = jnp.where(has_gained, self.next_least, self.least_damping)
         uses_factor = self.equations.factoring.is_used
-        return Hint(jnp.maximum(damping, self.next_least), uses_factor, jnp.zeros_like(damping))
+        return Hint(jnp.maximum(damping, least), uses_factor, jnp.zeros_like(damping))
 
 
 @stage
@@ -120,7 +122,8 @@ def _unsolved(statement: Statement) -> tuple[Damped, Array, Array]:
     square, count = 2 * model.cost, num_entries(model.rows)
     damping = jnp.where(hint.damping > 0, hint.damping, _FIRST_DAMPING)
     least = jnp.minimum(damping, least_damping(statement.eps))
-    damping = jnp.where(statement.is_careful, least, damping)
+    is_rounding = square <= squared_norms(vec.scale(FEW, model.rounding))[0]
+    damping = jnp.where(statement.is_careful | is_rounding, least, damping)
     per_scaling = vec.each(
         lambda f, d: f * vec.inverse_or_zero(d), statement.free, statement.scaling
     )
@@ -159,10 +162,11 @@ def _with_next_damping(old: Damped, jacobian: Any, radius: Array) -> tuple[Dampe
     tight = jnp.clip(old.tolerance / size, vec.eps(old.u) ** 0.75, _FORCING)
     usual = jnp.where(old.is_careful, MOST_PRODUCTS, _USUAL_PRODUCTS)
     budget = old.equations.factoring.budget(jacobian.source, usual)
-    is_exact = old.is_careful | (old.equations.factoring.is_used & (size < old.scatter))
+    is_near = old.equations.factoring.is_used & (size < old.scatter)
+    is_exact = (damping <= old.least_damping) | old.is_careful | is_near
     goal = Goal(jnp.where(is_exact, tight, _FORCING), rounding=0 * size, products=budget)
     # With a factor to turn to, slow progress is a reason to do that, and not to stop.
-    share = None if jacobian.source.factor is not None else _TRUNCATION * ~old.is_careful
+    share = None if jacobian.source.factor is not None else _TRUNCATION * ~is_exact
     new = old._replace(equations=old.equations._replace(damping=damping))
     return new, (vec.scale(vec.inverse_or_zero(size), old.target), goal, share)
 
@@ -183,9 +187,7 @@ def _solved(old: Damped, jacobian: Any, goal: Goal, end: cg.Iterate) -> Damped:
 def _with_newton(first: Damped, statement: Statement) -> Damped:
     model, eps, damping = statement.model, statement.eps, first.equations.damping
     slope, damped = vec.dot(first.target, first.u), damping * vec.dot(first.u, first.u)
-    square, rounding = squared_norms(
-        model.jacobian.times(first.step), vec.scale(_CLEAR, model.rounding)
-    )
+    (square,) = squared_norms(model.jacobian.times(first.step))
     quarter = (first.scatter / 4) ** 2
     # With the least damping, a step could gain no more than this.
     most = (damping * (slope + damped) + first.left**2) / first.least_damping
@@ -193,7 +195,7 @@ def _with_newton(first: Damped, statement: Statement) -> Damped:
     is_known = (first.is_whole & (first.left <= enough)) | (most <= quarter)
     hidden = slope * (slope * vec.inverse_or_zero(square)) - slope - damped  # by a longer step
 
-    is_weak = (damped > square) & (hidden > quarter + rounding)
+    is_weak = damped > _HELD_BACK * square
     return first._replace(
         next_least=jnp.where(is_weak, max(_FEWEST_ULPS * eps, _WEAKEST) ** 2, first.least_damping),
         newton=first.step,

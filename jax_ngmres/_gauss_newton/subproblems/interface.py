@@ -38,6 +38,7 @@ class NullSpace(NamedTuple):
     part: Vector  # of x
     hidden: Array  # the square of the part of r that they might cancel
     is_known: Array  # the undamped step was really found
+    swamps: Any = False  # that step is so long that its own rounding would undo its gain
 
 
 class Subproblem(Protocol):
@@ -76,5 +77,5 @@ class Subproblem(Protocol):
     def null_part(self, jacobian: Jacobian, v: Vector) -> Vector:
         """The part of a move that J does not feel. Only a fit is asked."""
 
-    def hint(self, room: Array) -> Any:
+    def hint(self, room: Array, has_gained: Array) -> Any:
         """For the next point, whose radius is `room` times this step. A dense one has none."""

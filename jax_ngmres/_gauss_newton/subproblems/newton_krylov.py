@@ -17,7 +17,7 @@ from jax_ngmres._jacobian.factoring import Factoring, is_factored_at_once, trans
 from jax_ngmres._linalg.basis import Plan
 from jax_ngmres._linalg.gmres import Pace, gmres
 from jax_ngmres._linalg.krylov import Goal
-from jax_ngmres._problem.rows import Rows, broadcast_like, like_unknowns
+from jax_ngmres._problem.rows import Rows, broadcast_like, like_unknowns, squared_norms
 from jax_ngmres._runtime.drivers import driver, stage
 from jax_ngmres._runtime.loops import once_if
 from jax_ngmres._trees import vector as vec
@@ -51,6 +51,7 @@ class NewtonKrylov(NamedTuple):
     reduction: Array
     norm: Array  # of F, in the user's units
     is_known: Array  # the solve was as accurate as it meant to be
+    swamps: Array
     share: Array  # of `newton`, for the latest radius
 
     @classmethod
@@ -63,7 +64,12 @@ class NewtonKrylov(NamedTuple):
             new = carry[0]._replace(factoring=factoring)
             return _checked(new, system, factoring.krylov(_solve)(new, system))
 
-        return driver().loop(lambda carry: carry[1], attempt, (blank, np.True_))[0]
+        def examined(_: Array) -> Array:
+            return _swamps(system, found.inverse(system.jacobian, system.target), statement.eps)
+
+        found = driver().loop(lambda carry: carry[1], attempt, (blank, np.True_))[0]
+        is_due = statement.is_careful & ~found.is_known
+        return found._replace(swamps=driver().once_if(is_due, examined, found.swamps))
 
     @property
     def step(self) -> Vector:
@@ -97,12 +103,13 @@ class NewtonKrylov(NamedTuple):
             part=vec.zeros_like(x),
             hidden=jnp.zeros_like(self.norm),
             is_known=self.is_known,
+            swamps=self.swamps,
         )
 
     def null_part(self, jacobian: Any, v: Vector) -> Vector:
         return vec.zeros_like(v)
 
-    def hint(self, room: Array) -> Hint:
+    def hint(self, room: Array, has_gained: Array) -> Hint:
         return Hint(jnp.zeros_like(self.norm), self.factoring.is_used, last_norm=self.norm)
 
     def inverse(self, jacobian: Any, v: Vector) -> Vector:
@@ -138,6 +145,7 @@ def _unsolved(statement: Statement) -> tuple[NewtonKrylov, _System]:
         reduction=model.cost,
         norm=norm,
         is_known=jnp.bool_(True),
+        swamps=jnp.bool_(False),
         share=jnp.ones_like(norm),
     )
     return blank, _System(
@@ -169,6 +177,13 @@ def _solve(blank: NewtonKrylov, system: _System) -> Vector:
 def _goal(factoring: Factoring, system: _System) -> Goal:
     budget = factoring.budget(system.jacobian.source, _MOST_PRODUCTS) * system.is_needed
     return Goal(system.accuracy, rounding=0 * system.accuracy, products=budget)
+
+
+@stage
+def _swamps(system: _System, step: Vector, eps: float) -> Array:
+    """As on a mesh so fine that the nearest floats to the root leave more of F than the start."""
+    rounding = system.jacobian.absolute_times(vec.each(lambda p: eps * abs(p), step))
+    return squared_norms(rounding)[0] > vec.dot(system.target, system.target)
 
 
 @stage

@@ -158,7 +158,7 @@ class Shortcut(NamedTuple):
         by_svd = self.spectral.step_for(jacobian, residual, is_damped)
         return vec.select(self.is_quick if is_damped else self.is_usable, (quick,), by_svd)
 
-    def hint(self, room: Array) -> None:
+    def hint(self, room: Array, has_gained: Array) -> None:
         return None
 
     def null_part(self, jacobian: Jacobian, v: Vector) -> Vector:

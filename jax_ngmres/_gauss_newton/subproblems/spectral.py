@@ -135,7 +135,7 @@ class Spectral(NamedTuple):
         """(JᵀJ + λ·scaling²)⁻¹ times `grad`."""
         return (self._solve(grad[0], self.damping),)
 
-    def hint(self, room: Array) -> None:
+    def hint(self, room: Array, has_gained: Array) -> None:
         return None
 
     def null_part(self, jacobian: Jacobian, v: Vector) -> Vector:
