@@ -32,12 +32,11 @@ def propagated(fit: Any, function: Callable[[np.ndarray], Any]) -> Derived:
 
     x, (lower, upper) = fit.popt[free], fit._bounds
     slopes = JacobianByDifferences(flat, (lower[free], upper[free])).at(x, flat(x))
-    errors = fit._spread.errors_of(slopes @ fit._spread.factor[free])
+    errors = fit._spread.errors_of(changes := slopes @ fit._spread.factor[free])
     parts = np.split(errors, np.cumsum([leaf.size for leaf in leaves])[:-1])
     stderr = [part.reshape(leaf.shape)[()] for part, leaf in zip(parts, leaves, strict=True)]
-    return Derived(
-        jax.tree.unflatten(tree, [x[()] for x in leaves]), jax.tree.unflatten(tree, stderr)
-    )
+    found = Derived(tree.unflatten(x[()] for x in leaves), tree.unflatten(stderr))
+    return found.with_covariance(lambda: fit._spread.covariance_of(changes))
 
 
 def band(fit: Any, xdata: Any, level: float, sigma: Any) -> tuple[np.ndarray, np.ndarray]:

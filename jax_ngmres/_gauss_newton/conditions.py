@@ -51,7 +51,7 @@ def condition_of(source: Any, cost: Cost, seeks_root: bool, run: Run) -> Conditi
 def _gradient(x: Vector, captured: tuple[Source, Cost]) -> Point:
     source, cost = captured
     rows, aux = source.residuals.at(x)
-    grad = source.gradient(x, tuple(cost.weight(part) ** 2 * part for part in rows))
+    grad = source.gradient(x, cost.pulls(rows))
     return Point(x, cost.total(rows), grad, vec.largest(grad), aux)
 
 

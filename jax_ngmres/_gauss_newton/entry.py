@@ -33,6 +33,7 @@ def least_squares(
     bounds: tuple[PyTree, PyTree] | None = None,
     robust: str | None = None,
     robust_scale: float = 1.0,
+    robust_axis: int | None = None,
     jacobian: Any = None,
     preconditioner: Callable[..., Any] | None = None,
     tol: float | None = None,
@@ -59,6 +60,8 @@ def least_squares(
         robust: A loss that limits the pull of outliers, as in SciPy: "huber", "soft_l1",
             "cauchy" or "arctan". None is plain least squares.
         robust_scale: The size of residual at which a point begins to count as an outlier.
+        robust_axis: The loss acts on the norm along this axis, as on a residual block in Ceres or
+            GTSAM. None weighs each residual alone.
         jacobian: "dense", "sparse", "matrix_free", or a pattern from `sparsity`. None chooses by
             cost, and `result.jacobian` says which.
         preconditioner: `preconditioner(v, params, *args)`, near (JᵀJ)⁻¹v. It chooses "matrix_free".
@@ -93,7 +96,7 @@ def least_squares(
     """
     check.function("residuals", residuals, "residuals(params, *args)")
     check.arguments(args)
-    tol, cost = check.tolerance("tol", tol), Cost.checked(robust, robust_scale)
+    tol, cost = check.tolerance("tol", tol), Cost.checked(robust, robust_scale, robust_axis)
     function = Function("residuals", residuals, as_unknowns(params), args, bool(has_aux))
     problem = pose(
         function,

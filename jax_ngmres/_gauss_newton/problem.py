@@ -64,7 +64,8 @@ def pose(
         if source.has_forward_mode:
             residuals = residuals.with_curvature(given)
         mapped = is_mapped((params, residuals.values, limits, cost))
-        return Posed(source._replace(residuals=residuals), cost, params, limits, mapped)
+        by_leaf = cost.for_leaves(residuals.leaves)
+        return Posed(source._replace(residuals=residuals), by_leaf, params, limits, mapped)
 
     return with_usable_args(with_args, function.args)
 

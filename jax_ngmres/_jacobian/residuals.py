@@ -91,9 +91,14 @@ class Residuals(NamedTuple):
         return self.values.program.output[0]
 
     @property
+    def leaves(self) -> list[Any]:
+        """The shapes and dtypes that the user's function returns."""
+        return self.values.program.output[1][0]
+
+    @property
     def eps(self) -> float:
         """The rounding unit of the coarsest residual."""
-        return max(float(jnp.finfo(leaf.dtype).eps) for leaf in self.values.program.output[1][0])
+        return max(float(jnp.finfo(leaf.dtype).eps) for leaf in self.leaves)
 
     def at(self, x: Vector) -> tuple[Rows, PyTree]:
         rows, (_, aux) = self.values(x)

@@ -1,10 +1,12 @@
 """The cost of a residual: its square, or a robust loss that grows more slowly."""
 
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jax_ngmres._arguments import checks as check
 from jax_ngmres._problem.rows import Rows, inner
@@ -43,47 +45,102 @@ LOSSES = {
 
 
 class Cost(NamedTuple):
+    """A block is the residuals along `axis`, or else one alone. The loss acts on its norm."""
+
     robust: str | None = None
     scale: Any = None
+    axis: int | None = None
+    shapes: tuple[tuple[int, ...], ...] = ()  # of the residuals' leaves, if there is an `axis`
 
     @classmethod
-    def checked(cls, robust: Any, scale: Any) -> "Cost":
+    def checked(cls, robust: Any, scale: Any, axis: Any = None) -> "Cost":
         if not is_traced(scale):
             scale = scale.item() if getattr(scale, "shape", None) == () else scale
             check.between("robust_scale", scale, 0, jnp.inf)
             scale = float(scale)
+        if axis is not None and (isinstance(axis, bool) or not isinstance(axis, int | np.integer)):
+            raise TypeError(f"`robust_axis` must be an integer, such as -1, or None, not {axis!r}.")
         if robust is None:
             return cls()
         check.choice("robust", robust, list(LOSSES))
-        return cls(robust, scale)
+        return cls(robust, scale, None if axis is None else int(axis))
 
-    def of(self, residual: Array, unit: Array | float = 1) -> Array:
-        """Entry by entry, in squares of `unit`, which keeps it from overflowing."""
+    def for_leaves(self, leaves: Sequence[Any]) -> "Cost":
+        """Those of the residuals. A scalar is a block of its own."""
+        if self.axis is None:
+            return self
+        shapes = tuple(leaf.shape for leaf in leaves)
+        if odd := [
+            shape for shape in shapes if shape and not -len(shape) <= self.axis < len(shape)
+        ]:
+            raise ValueError(
+                f"`robust_axis` is {self.axis}, but some residuals have shape {odd[0]}. Give each "
+                f"block a row, and pass `robust_axis=-1`."
+            )
+        return self._replace(shapes=shapes)
+
+    def of(self, rows: Rows, unit: Array | float = 1) -> Rows:
+        """Each entry's equal share, in squares of `unit`, which keeps it from overflowing."""
         if self.robust is None:
-            return inner(residual / unit, residual / unit) / 2
-        scale = jnp.asarray(self.scale, residual.real.dtype)
-        return (scale / unit) ** 2 * LOSSES[self.robust].value(*self._split(residual)) / 2
+            return tuple(inner(r / unit, r / unit) / 2 for r in rows)
+        scale, loss = jnp.asarray(self.scale, rows[0].real.dtype), LOSSES[self.robust]
+        return self.by_block(
+            lambda r, n: (scale / unit) ** 2 * loss.value(*self._split(r)) / (2 * n), rows
+        )
 
-    def total(self, residuals: Iterable[Array]) -> Array:
-        return vec.total(jnp.sum(self.of(part)) for part in residuals)
+    def total(self, rows: Rows) -> Array:
+        return vec.total(map(jnp.sum, self.of(rows)))
 
-    def weight(self, residual: Array) -> Array:
+    def plain_weights(self, rows: Rows) -> Rows:
         """√ρ′. The losses are concave in z, so a square with this weight bounds each from above."""
         if self.robust is None:
-            return jnp.ones((), residual.real.dtype)
-        return LOSSES[self.robust].weight(*self._split(residual))
+            return tuple(jnp.ones((), r.real.dtype) for r in rows)
+        return self.by_block(lambda norm, _: self.weight(norm), rows)
 
     def weights(self, rows: Rows) -> Rows:
         """The same, but 0 for an outlier so gross that the model is lost in its rounding."""
         if self.robust is None:
-            return vec.each(self.weight, rows)
-        logs = vec.each(lambda r: jnp.log(self._split(r)[0]), rows)
+            return self.plain_weights(rows)
+        logs = self.by_block(lambda r, _: jnp.log(self._split(r)[0]), rows)
         typical = vec.total(map(jnp.sum, logs)) / vec.size(rows)
         most = typical - jnp.log(jnp.finfo(typical.dtype).eps)
-        return vec.each(lambda r, log: jnp.where(log > most, 0, self.weight(r)), rows, logs)
+        return vec.each(lambda w, log: jnp.where(log > most, 0, w), self.plain_weights(rows), logs)
+
+    def pulls(self, rows: Rows) -> Rows:
+        """ψ, the cost's gradient in the residuals."""
+        return vec.each(lambda w, r: w**2 * r, self.plain_weights(rows), rows)
+
+    def weight(self, norm: Array) -> Array:
+        assert self.robust is not None
+        return LOSSES[self.robust].weight(*self._split(norm))
+
+    def by_block(self, function: Callable[[Array, int], Array], rows: Rows) -> Rows:
+        """For each entry, `function` of its block's norm and length. Alone it keeps its sign."""
+        if (axis := self.axis) is None:
+            return tuple(function(part, 1) for part in rows)
+
+        def of_leaf(leaf: Array) -> Array:
+            if leaf.ndim == 0:
+                return function(leaf, 1)
+            return function(_norms(leaf, axis), leaf.shape[axis]) + jnp.zeros_like(leaf.real)
+
+        if [part.shape for part in rows] == list(self.shapes):
+            return tuple(map(of_leaf, rows))
+        leaves = map(
+            jnp.reshape, lax.split(rows[0], list(map(math.prod, self.shapes))), self.shapes
+        )
+        return (jnp.concatenate([of_leaf(leaf).ravel() for leaf in leaves]),)
 
     def _split(self, residual: Array) -> tuple[Array, Array]:
         ratio = residual / jnp.asarray(self.scale, residual.real.dtype)
         is_small = abs(ratio) <= 1
         small = jnp.where(is_small, ratio, 1)
         return abs(jnp.where(is_small, 1, ratio)), inner(small, small)
+
+
+def _norms(blocks: Array, axis: int) -> Array:
+    """With no overflow, and a derivative of 0 at 0."""
+    largest = lax.stop_gradient(jnp.max(abs(blocks), axis, keepdims=True))
+    shares = blocks / jnp.where(largest > 0, largest, 1)
+    square = jnp.sum(inner(shares, shares), axis, keepdims=True)
+    return largest * jnp.sqrt(jnp.where(square == 0, 1, square))

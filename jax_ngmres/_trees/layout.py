@@ -56,10 +56,10 @@ class Layout:
 
     @property
     def size(self) -> int:
-        return sum(map(math.prod, self._part_shapes))
+        return sum(map(math.prod, self.part_shapes))
 
     @property
-    def _part_shapes(self) -> list[tuple[int, ...]]:
+    def part_shapes(self) -> list[tuple[int, ...]]:
         return [
             (*shape, 2) if dtype.kind == "c" else shape
             for shape, dtype in zip(self.shapes, self.dtypes, strict=True)
@@ -73,8 +73,8 @@ class Layout:
         """The inverse of `join`."""
         if not self.packed:
             return list(x)
-        pieces = lax.split(x[0], [math.prod(shape) for shape in self._part_shapes])
-        return list(map(jnp.reshape, pieces, self._part_shapes))
+        pieces = lax.split(x[0], [math.prod(shape) for shape in self.part_shapes])
+        return list(map(jnp.reshape, pieces, self.part_shapes))
 
     def pack(self, tree: PyTree, gradient: bool = False) -> Vector:
         """The unknowns of `tree`. JAX's complex gradients are conjugates, hence `gradient`."""
@@ -92,20 +92,20 @@ class Layout:
             if dtype.kind == "c":
                 part = lax.complex(part[..., 0], -part[..., 1] if gradient else part[..., 1])
             unknowns.append(part.astype(dtype))
-        return self._fill(unknowns, rest)
+        return self.fill(unknowns, rest)
 
     def merge(self, tree: PyTree, rest: PyTree) -> PyTree:
         """A tree with the unknowns of `tree` and the other leaves of `rest`."""
-        return self._fill(self.unknowns(tree), rest)
+        return self.fill(self.unknowns(tree), rest)
 
     def unknowns(self, tree: PyTree) -> list[Array]:
         return list(itertools.compress(self.treedef.flatten_up_to(tree), self.free))
 
     def others(self, tree: PyTree) -> PyTree:
         """`tree` with None for its unknowns."""
-        return self._fill([None] * len(self.dtypes), tree)
+        return self.fill([None] * len(self.dtypes), tree)
 
-    def _fill(self, unknowns: Sequence[Array | None], rest: PyTree) -> PyTree:
+    def fill(self, unknowns: Sequence[Array | None], rest: PyTree = None) -> PyTree:
         others = [None] * len(self.free) if rest is None else self.treedef.flatten_up_to(rest)
         remaining = iter(unknowns)
         return self.treedef.unflatten(

@@ -22,8 +22,9 @@ from jax_ngmres._solve.result import Result
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree, num_unknowns
 from jax_ngmres._uncertainty import functions, spread
-from jax_ngmres._uncertainty.large import Large, LargeUncertainty
+from jax_ngmres._uncertainty.large import LargeUncertainty
 from jax_ngmres._uncertainty.noise import Noise
+from jax_ngmres._uncertainty.problem import Large
 from jax_ngmres._uncertainty.report import Uncertainty
 from jax_ngmres._uncertainty.spread import Estimate
 
@@ -40,6 +41,7 @@ def uncertainty(
     mask: PyTree = None,
     robust: str | None = None,
     robust_scale: float = 1.0,
+    robust_axis: int | None = None,
     sandwich: bool = False,
     jacobian: Any = None,
 ) -> Uncertainty | LargeUncertainty:
@@ -61,14 +63,16 @@ def uncertainty(
         mask: True for the residuals that count: a tree like theirs, or a prefix that broadcasts.
         robust: The loss of the fit, if it was robust.
         robust_scale: Likewise.
+        robust_axis: Likewise.
         sandwich: Allow for noise whose size varies from point to point (HC1).
         jacobian: As for `least_squares`. None is "dense" up to 2000 unknowns.
 
     Returns:
-        An object with `stderr`, shaped as `params`; `covariance` and `correlation`, as matrices
-        over the flattened entries; `dof`; and `propagate`. It prints as a table. The error of an
-        entry is infinite if the data do not determine it, and NaN if it is on a bound. Unless the
-        Jacobian is dense, each is computed when it is first read, at a linear solve an entry.
+        An object with `stderr`, shaped as `params`; `blocks`, the covariances within each row of a
+        leaf; `covariance` and `correlation`, as matrices over the flattened entries; `dof`; and
+        `propagate`. It prints as a table. The error of an entry is infinite if the data do not
+        determine it, and NaN if it is on a bound. Unless the Jacobian is dense, each is computed
+        when it is first read.
 
     Examples:
         >>> x, y = jnp.arange(4.0), jnp.array([1.0, 2.0, 2.0, 4.0])
@@ -97,7 +101,9 @@ def uncertainty(
         raise TypeError("`params` must be the fitted parameters. Pass `result.params`.")
     bounds, params = by_label(bounds, params), as_unknowns(params)
     sides, preference = leaf_bounds(bounds, params), Preference.checked(jacobian, None)
-    noise = Noise(Cost.checked(robust, robust_scale), bool(absolute_sigma), bool(sandwich))
+    noise = Noise(
+        Cost.checked(robust, robust_scale, robust_axis), bool(absolute_sigma), bool(sandwich)
+    )
     mask, is_large = functions.checked_mask(mask), num_unknowns(params) > MOST_RANK
 
     def traced(args: tuple[Any, ...]) -> Any:
@@ -114,6 +120,8 @@ def uncertainty(
         return source
 
     limits, program = sides and Bounds(*sides), with_usable_args(traced, args)
+    if not isinstance(program, Closed):
+        noise = noise._replace(cost=noise.cost.for_leaves(program.residuals.leaves))
     if isinstance(program, ProductSource) or (isinstance(program, Closed) and is_large):
         return LargeUncertainty(Large(program, params, limits, noise))
     return programs.call(_formed, program, params, limits, noise)

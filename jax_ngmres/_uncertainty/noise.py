@@ -1,9 +1,12 @@
 """How large the noise in the data is, judged from a fit's residuals."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.special
 from jax import Array
 
 from jax_ngmres._problem.robust import Cost
@@ -22,10 +25,15 @@ class Noise(NamedTuple):
         """Of J's rows, in the matrix that is inverted."""
         if not self.sandwich or self.cost.robust is None:
             return vec.each(lambda r: jnp.ones((), r.real.dtype), rows)
-        return vec.each(lambda r: jnp.sqrt(jnp.maximum(self._pull(r)[1], 0)), rows)
+        return vec.each(lambda slope: jnp.sqrt(jnp.maximum(slope, 0)), self._slopes(rows))
 
     def pulls(self, rows: Rows) -> Rows:
-        return vec.each(lambda r: self.cost.weight(r) ** 2 * r, rows)
+        return self.cost.pulls(rows)
+
+    def sizes(self, rows: Rows) -> Rows:
+        """Of ψ, for a sandwich. The real numbers of a block share its variance equally."""
+        parts = 1 + jnp.iscomplexobj(rows[0])
+        return self.cost.by_block(lambda pull, n: abs(pull) / (parts * n) ** 0.5, self.pulls(rows))
 
     def scale(self, rows: Rows, count: Array, dof: Array) -> Array:
         """Of the errors. Only `count` of the residuals are data, and the rest are zeros."""
@@ -33,28 +41,48 @@ class Noise(NamedTuple):
         if self.sandwich:  # MacKinnon and White's HC1 (1985)
             return jnp.where(dof > 0, jnp.sqrt(count / dof), jnp.inf)
         if self.absolute_sigma:
-            return self._of_unit_noise(count.dtype)
+            return self._of_unit_noise(rows)
         size = vec.largest(pulls := self.pulls(rows))
         (square,) = squared_norms(vec.scale(vec.inverse_or_zero(size), pulls))
         scatter = jnp.where(dof > 0, size * jnp.sqrt(square / dof), jnp.inf)
         if self.cost.robust is None:
             return scatter
         # Huber, "Robust Statistics" (1981), section 7.6, with his correction for few data.
-        lacks, parts = vec.each(lambda r: 1 - self._pull(r)[1], rows), 1 + jnp.iscomplexobj(rows[0])
+        lacks, parts = (
+            vec.each(lambda slope: 1 - slope, self._slopes(rows)),
+            1 + jnp.iscomplexobj(rows[0]),
+        )
         lack, second = (parts * s / count for s in vec.sums(lacks, vec.multiply(lacks, lacks)))
         correction = 1 + (count - dof) / count * (second - lack**2) / (1 - lack) ** 2
         return jnp.where(lack < 1, correction * scatter / (1 - lack), jnp.inf)
 
-    def _of_unit_noise(self, dtype: jnp.dtype) -> Array:
+    def _of_unit_noise(self, rows: Rows) -> Array:
         """1, or a little more for the efficiency that a robust loss gives up."""
+        dtype, parts = rows[0].real.dtype, 1 + jnp.iscomplexobj(rows[0])
         if self.cost.robust is None:
             return jnp.ones((), dtype)
-        r = jnp.linspace(-8, 8, 1601, dtype=dtype)
-        density, (pull,) = jax.nn.softmax(-(r**2) / 2), self.pulls((r,))
-        return jnp.sqrt(jnp.sum(density * pull**2)) / jnp.sum(density * pull * r)
 
-    def _pull(self, r: Array) -> tuple[Array, Array]:
-        """|ψ| and ψ′. For a complex residual that is the mean of along it and across it."""
-        size = abs(r)
-        pull, slope = jax.jvp(lambda t: self.pulls((t,))[0], (size,), (jnp.ones_like(size),))
-        return pull, (slope + self.cost.weight(size) ** 2) / 2 if jnp.iscomplexobj(r) else slope
+        def mean(power: int, _: Array, length: int) -> Array:
+            """Of ψ² or ψr, for one real number. A block's norm has the χ distribution."""
+            count = parts * length
+            r = np.maximum(np.sqrt(count) - 8, 0) + (np.arange(1600) + 0.5) / 100
+            density = scipy.special.softmax((count - 1) * np.log(r) - r**2 / 2) * r**2 / count
+            return jnp.sum(density.astype(dtype) * self.cost.weight(r.astype(dtype)) ** power)
+
+        def over_all(power: int) -> Array:
+            means = self.cost.by_block(functools.partial(mean, power), rows)
+            return vec.total(
+                jnp.mean(m) * r.size for m, r in zip(means, rows, strict=True)
+            ) / vec.size(rows)
+
+        return jnp.sqrt(over_all(4)) / over_all(2)
+
+    def _slopes(self, rows: Rows) -> Rows:
+        """ψ′. In a block, or a complex residual, it is the mean over all directions."""
+
+        def slope(norm: Array, length: int) -> Array:
+            size, count = abs(norm), length * (1 + jnp.iscomplexobj(rows[0]))
+            along = jax.jvp(lambda t: self.cost.weight(t) ** 2 * t, (size,), (jnp.ones_like(size),))
+            return (along[1] + (count - 1) * self.cost.weight(size) ** 2) / count
+
+        return self.cost.by_block(slope, rows)

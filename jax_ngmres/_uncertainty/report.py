@@ -14,6 +14,7 @@ from jax.tree_util import keystr
 from jax_ngmres._arguments import checks as check
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree, is_free, is_traced
+from jax_ngmres._uncertainty import blocks
 from jax_ngmres._uncertainty.derived import Derived, value_of
 from jax_ngmres._uncertainty.spread import Spread
 
@@ -46,8 +47,27 @@ class Uncertainty:
     dof: Array | None = None
     _spread: Spread | None = None
 
+    @property
+    def blocks(self) -> PyTree:
+        """The covariances within each row of a leaf: of shape (k, d, d), for a leaf of (k, d).
+
+        A vector gets its variances. A complex entry counts as a further axis, of length 2.
+
+        Examples:
+            >>> errors = ng.uncertainty(jnp.zeros((5, 2)), residuals=jnp.sin, absolute_sigma=True)
+            >>> errors.blocks.shape
+            (5, 2, 2)
+        """
+        lanes = self.on_bound.ndim - 1
+        one = jax.tree.map(lambda x: x[(0,) * lanes] if is_free(x) else x, self.params)
+        layout = Layout.of(one, packed=True)
+        tables = blocks.tables_of(layout)
+        return blocks.as_tree(
+            layout, [self.covariance[..., t[..., None], t[:, None]] for t in tables]
+        )
+
     def propagate(self, function: Callable[[PyTree], PyTree]) -> Derived:
-        """The `value` and `stderr` of `function(params)`, which may be any tree of arrays.
+        """The `value`, `stderr` and `covariance` of `function(params)`, any tree of arrays.
 
         Entries on a bound count as exact. A combination of undetermined entries, such as a product,
         has a finite error if the data determine it.
@@ -61,7 +81,9 @@ class Uncertainty:
         if self._spread is None:
             raise ValueError("This was stored by a release with no `propagate`. Compute it again.")
         if self.on_bound.ndim > 1:
-            return jax.vmap(lambda lane: lane.propagate(function))(self)
+            covariance = jax.vmap(lambda lane: lane.propagate(function).covariance)
+            found = jax.vmap(lambda lane: lane.propagate(function))(self)
+            return found.with_covariance(lambda: covariance(self))
         unpack = functools.partial(Layout.of(self.params, packed=True).unpack, rest=self.params)
         value = value_of(function, self.params)
         return self._spread.propagated(lambda x: value_of(function, unpack((x,))), value)

@@ -22,8 +22,8 @@ from jax_ngmres._trees.vector import Vector, inverse_or_zero, matmul, scrambled
 from jax_ngmres._uncertainty.derived import Derived, flat, with_errors
 from jax_ngmres._uncertainty.noise import Noise
 
-_RANK_ULPS = 16  # at this singular value, rounding in J makes a standard error a tenth wrong
-_NULL_SHARE = 0.3  # of a standard error; rounding gives an entry less of a null direction
+RANK_ULPS = 16  # at this singular value, rounding in J makes a standard error a tenth wrong
+NULL_SHARE = 0.3  # of a standard error; rounding gives an entry less of a null direction
 
 
 class Estimate(NamedTuple):
@@ -68,20 +68,25 @@ class Spread(NamedTuple):
 
     def errors(self) -> tuple[Array, Array, Array]:
         """The standard errors, the correlation and the covariance."""
-        xp, known = self._xp, self._known(self.factor)
+        xp = self._xp
         stderr = xp.where(self.is_held & ~self.is_fixed, xp.nan, self.errors_of(self.factor))
+        return stderr, *self._matrices(self.factor, stderr)
+
+    def covariance_of(self, changes: Array) -> Array:
+        return self._matrices(changes, self.errors_of(changes))[1]
+
+    def _matrices(self, changes: Array, stderr: Array) -> tuple[Array, Array]:
+        xp, known = self._xp, self._known(changes)
         directions = known / xp.where(xp.isfinite(stderr), self._norms(known), xp.nan)[:, None]
         correlation = xp.clip(self._product(directions, directions.T), -1, 1)
-        covariance = stderr[:, None] * correlation * stderr
-        covariance = xp.where((stderr[:, None] == 0) | (stderr == 0), 0, covariance)
-        return stderr, correlation, xp.where(xp.eye(len(stderr), dtype=bool), stderr**2, covariance)
+        return correlation, marked(stderr[:, None] * correlation * stderr, stderr, xp)
 
     def errors_of(self, changes: Array) -> Array:
         """Of quantities, each with a row of its changes along the columns of W."""
         xp = self._xp
         known, null = (self._norms(xp.where(m, changes, 0)) for m in (~self.is_null, self.is_null))
         errors = xp.where(known == 0, 0, self.scale * self._norms(self._known(changes)))
-        errors = xp.where(null > _NULL_SHARE * known, xp.inf, errors)
+        errors = xp.where(null > NULL_SHARE * known, xp.inf, errors)
         return xp.where(xp.isnan(changes).any(axis=1), xp.nan, errors)
 
     def propagated(self, function: Callable[[Array], PyTree], value: PyTree) -> Derived:
@@ -99,7 +104,7 @@ class Spread(NamedTuple):
             (slopes,) = differences(lambda x: (entries(x[0]),), (self.x,), vec.eps((self.x,)), None)
             slopes = jnp.where(self.is_held, 0, slopes.T)
             changes = jnp.where(jnp.isnan(changes), matmul(slopes, self.factor), changes)
-        return with_errors(value, self.errors_of(changes))
+        return with_errors(value, self.errors_of(changes), lambda: self.covariance_of(changes))
 
     @property
     def _xp(self) -> Any:
@@ -116,6 +121,14 @@ class Spread(NamedTuple):
         return safe_norms(matrix.T, self._xp)
 
 
+def marked(covariances: Any, stderr: Any, xp: Any = jnp) -> Any:
+    """With the variances of `stderr`; 0 beside an exact entry, and NaN beside one with no error."""
+    rows, columns = stderr[..., None], stderr[..., None, :]
+    covariances = xp.where(xp.isfinite(rows) & xp.isfinite(columns), covariances, xp.nan)
+    covariances = xp.where((rows == 0) | (columns == 0), 0, covariances)
+    return xp.where(xp.eye(stderr.shape[-1], dtype=bool), rows**2, covariances)
+
+
 def of_residuals(
     estimate: Estimate, rows: Rows, columns: Columns, count: Array, eps: Any, noise: Noise
 ) -> Spread:
@@ -127,16 +140,14 @@ def of_residuals(
     if noise.sandwich and noise.cost.robust:
         jacobian = qr_triangle(vec.multiply(noise.weights(rows), columns))
     _, values, right = svd(jnp.where(is_held, 0, jacobian * per_norm).T)
-    floor = _RANK_ULPS * eps * jnp.maximum(jnp.max(values), 1)
+    floor = RANK_ULPS * eps * jnp.maximum(jnp.max(values), 1)
     units = jnp.where(is_held, 0, jnp.where(per_norm > 0, per_norm, 1))
     factor = units[:, None] * right.T / jnp.maximum(values, floor)
     factor += jnp.sum(0 * triangle)
 
     dof, mixing = count - jnp.sum(values > floor, dtype=count.dtype), None
     if noise.sandwich:
-        # Each part of a complex residual has half of its variance.
-        sizes = vec.each(lambda pull: abs(pull) / (1 + jnp.iscomplexobj(pull)) ** 0.5, pulls)
-        meat = qr_triangle(vec.multiply(sizes, columns))
+        meat = qr_triangle(vec.multiply(noise.sizes(rows), columns))
         mixing = matmul(meat, jnp.where(values > floor, factor, 0)).T
     held, scale = (is_held, estimate.is_fixed[0]), noise.scale(rows, count, dof)
     return Spread(estimate.inside[0], factor, values <= floor, *held, scale, mixing, dof)

@@ -95,7 +95,7 @@ def test_intervals_cover_95_percent(options, noise):
     np.testing.assert_allclose(covers.mean(0), 0.95, atol=0.02)
 
 
-@pytest.mark.parametrize("kind", ["dense", "sparse"])
+@every_kind
 def test_a_fixed_entry_is_exact_and_a_product_may_be_determined(kind, x64):
     def residuals(p):
         return p["fixed"] + p["a"] * p["b"] * X[:, 1].copy() - Y.copy()
@@ -109,10 +109,8 @@ def test_a_fixed_entry_is_exact_and_a_product_may_be_determined(kind, x64):
     assert str(found).splitlines()[3].split() == ["fixed", "1", "fixed"]
     np.testing.assert_array_equal(found.covariance[2, 2], 0)
     derived = found.propagate(lambda p: [p["a"] * p["b"] + p["fixed"], p["a"], p["fixed"]])
-    # The sparse solve does not know the rank, and so has one degree of freedom fewer.
-    scale = (expected.df_resid / found.dof) ** 0.5
-    np.testing.assert_allclose(derived.stderr, [scale * expected.bse[0], np.inf, 0], rtol=1e-6)
-    assert found.dof == expected.df_resid - (kind == "sparse")
+    np.testing.assert_allclose(derived.stderr, [expected.bse[0], np.inf, 0], rtol=1e-6)
+    assert found.dof == expected.df_resid
 
 
 def test_a_slope_among_3000_intercepts(dtype):

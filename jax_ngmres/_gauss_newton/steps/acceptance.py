@@ -62,12 +62,14 @@ def reduction_of(solver: Solver, local: Linearisation, reply: Reply, is_whole: A
 
     def costs(rows: Rows) -> Rows:
         rows = vec.multiply(model.weights, rows) if solver.seeks_root else rows
-        return tuple(solver.cost.of(part, model.size) for part in rows)
+        return solver.cost.of(rows, model.size)
 
-    before = costs(model.rows)
+    before, after = costs(model.rows), costs(rows)
+    if solver.cost.axis is not None:  # an entry shares in its block's change
+        is_changed = vec.each(lambda c, a, b: c | (a != b), is_changed, before, after)
     errors = vec.each(lambda c, r, u: 2 * solver.eps * c + abs(r) * u, before, r, model.rounding)
     per_row = (
-        vec.subtract(before, costs(rows)),
+        vec.subtract(before, after),
         vec.multiply(errors, errors),
         vec.each(jnp.ones_like, before),
     )
