@@ -19,6 +19,7 @@ SUITES = (
     "fit_times",
     "newton_steps",
     "large",
+    "graphs",
     "curve_fits",
     "preconditioned",
     "pinns",

@@ -91,6 +91,26 @@ def pose_graph(path: Path) -> Problem:
     return Problem(path.name, function, start, args)
 
 
+def false_closures(count: int = 500, false: int = 10) -> tuple[Problem, np.ndarray]:
+    """A helix of 3-D poses from odometry, with a few wrong loop closures; and the true poses."""
+    rng, k = np.random.default_rng(0), np.arange(count)
+    angles = 2 * np.pi * k / 50
+    places = np.c_[10 * np.cos(angles), 10 * np.sin(angles), k / 25]
+    turns = Rotation.from_rotvec(np.sin(angles[:, None] + [0, 2, 4]))
+    wrong = rng.choice(count, (false, 2), replace=False)
+    a, b = np.vstack([np.c_[k[:-1], k[1:]], np.c_[k[:-50], k[50:]], wrong]).T
+    shifts = turns[a].inv().apply(places[b] - places[a]) + 0.02 * rng.normal(size=(len(a), 3))
+    shifts[-false:] = rng.normal(size=(false, 3))
+    spins = turns[a].inv() * turns[b] * Rotation.from_rotvec(0.005 * rng.normal(size=(len(a), 3)))
+    start, place, turn = [], places[0], turns[0]
+    for step in k:
+        start.append(np.r_[place, turn.as_rotvec()])
+        place, turn = place + turn.apply(shifts[step]), turn * spins[step]
+    roots = np.broadcast_to(np.diag(np.repeat([50.0, 200], 3)), (len(a), 6, 6))
+    args = np.c_[a, b], np.c_[shifts, spins.as_quat()], roots
+    return Problem("false closures", relative_poses_3d, np.array(start), args), places
+
+
 def reprojections(p: Any, pairs: Any, seen: Any, xp: Any = jnp) -> Any:
     camera, point = p["cameras"][pairs[:, 0]], p["points"][pairs[:, 1]]
     angle = xp.sqrt(xp.sum(camera[:, :3] ** 2, 1, keepdims=True))

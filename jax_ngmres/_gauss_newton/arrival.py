@@ -39,7 +39,7 @@ def arrived(
         state = state._replace(memory=state.memory._replace(past=past))
         next_step = jnp.where(has_stepped & is_crawling, jnp.int32(Phase.RECOMBINE), next_step)
     if solver.tol is None and transit.fading is not None:
-        fading, has_faded = transit.fading.after(local.evidence)
+        fading, has_faded = transit.fading.after(local.evidence, vec.size(local.point.x))
         transit = transit._replace(fading=vec.select(moved, fading, transit.fading))
         local = local._replace(evidence=local.evidence.settled_if(moved & has_faded))
     if solver.tol is None:

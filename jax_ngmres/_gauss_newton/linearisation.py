@@ -28,6 +28,8 @@ from jax_ngmres._solve.state import Records, State
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 
+_REAL_GAIN = 0.99  # of the value at which a continuation began
+
 
 class Candidate(NamedTuple):
     """The solve as it will be if the move stands."""
@@ -80,7 +82,7 @@ def _modelled(solver: Solver, jacobian: Jacobian, old: State, transit: Transit) 
     )
     if course.continuation is not None and hint is not None:
         # A restart allows another, unless the last gained little and they would only alternate.
-        has_gained = 2 * value < course.continuation.first_value
+        has_gained = value < _REAL_GAIN * course.continuation.first_value
         continuation = vec.select(
             is_new | (restarts & has_gained), Continuation.none(zero), course.continuation
         )

@@ -19,10 +19,19 @@ _LEAST_SIZE = 0.01  # of the largest entry, or of 1: a smaller one has yet to sh
 
 def balancing(solver: Solver, x: Vector, rows: Rows, jacobian: Jacobian) -> Rows:
     """Weights for the equations. One in small units would be lost in the rounding of the others."""
-    # A field often starts near 0 and not at it, and that says nothing of its size.
-    is_unknown = vec.each(lambda x: abs(x) < 1 if solver.is_square else x == 0, x)
-    terms = jacobian.absolute_times(vec.each(lambda u, x: jnp.where(u, 1, abs(x)), is_unknown, x))
-    sizes = vec.add(vec.each(jnp.abs, rows), terms)
+
+    def sizes_at(x: Vector) -> Rows:
+        return vec.add(vec.each(jnp.abs, rows), jacobian.absolute_times(x))
+
+    guess = vec.each(lambda x: jnp.where(x == 0, 1, abs(x)), x)
+    if solver.is_square:
+        # A field often starts near 0, which says nothing of its size. That is taken to be 1, unless
+        # its term would then dwarf every equation.
+        most = _MOST_SPREAD * vec.largest(sizes_at(vec.each(jnp.abs, x)))
+        guess = vec.each(
+            lambda x, n: jnp.maximum(abs(x), jnp.fmin(most / n, 1)), x, jacobian.column_norms()
+        )
+    sizes = sizes_at(guess)
     least = vec.largest(sizes) / _MOST_SPREAD
     return vec.each(lambda size: jnp.maximum(least * vec.inverse_or_zero(size), 1), sizes)
 

@@ -178,7 +178,7 @@ def _departed(options: Options, run: Run, found: _Search) -> Run:
         course=found.course,
         to=found.at._replace(x=vec.select(moves, found.at.x, stay)),
         trial=found.trial,
-        hint=found.subproblem.hint(room, moves & found.course.patience.has_just_gained),
+        hint=found.subproblem.hint(room, moves & (found.course.patience.idle == 0)),
         simplification=None,
     )
     run = run._replace(

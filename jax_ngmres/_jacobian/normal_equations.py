@@ -10,18 +10,12 @@ from jax.tree_util import Partial
 from jax_ngmres._jacobian.factoring import Factoring, is_factored_at_once, transposable
 from jax_ngmres._jacobian.linear_model import LinearModel
 from jax_ngmres._linalg import blocks, cg
+from jax_ngmres._linalg.factor import LEAST_DAMPING
 from jax_ngmres._linalg.krylov import Goal, Linear
 from jax_ngmres._problem.rows import Rows
 from jax_ngmres._runtime.drivers import stage
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
-
-_LEAST_DAMPING = 1e-13  # for JᵀJ in float64 to have a factor, where J is singular
-_NULL_ULPS = 100  # a smaller singular value is lost in the rounding of a product
-
-
-def least_damping(eps: float) -> float:
-    return max(_LEAST_DAMPING, (_NULL_ULPS * eps) ** 2)
 
 
 class NormalEquations(NamedTuple):
@@ -54,7 +48,7 @@ class NormalEquations(NamedTuple):
     @stage
     def _shift(self) -> Vector:
         """Where the damping is less, conjugate gradients make up the difference."""
-        least = jnp.maximum(self.damping, _LEAST_DAMPING)
+        least = jnp.maximum(self.damping, LEAST_DAMPING)
         return vec.each(lambda part: jnp.full_like(part, least), self.per_scaling)
 
     @stage

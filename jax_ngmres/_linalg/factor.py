@@ -11,6 +11,13 @@ from jax_ngmres._linalg.qr import qr_triangle
 from jax_ngmres._problem.rows import Columns, flat_columns
 from jax_ngmres._trees import vector as vec
 
+LEAST_DAMPING = 1e-13  # for JᵀJ in float64 to have a factor, where J is singular
+_NULL_ULPS = 100  # a smaller singular value is lost in the rounding of a product
+
+
+def least_damping(eps: float) -> float:
+    return max(LEAST_DAMPING, (_NULL_ULPS * eps) ** 2)
+
 
 class Factor(Protocol):
     """Of B + diag(shift) if B is that of a square system, and otherwise of BᵀB + diag(shift).

@@ -61,7 +61,7 @@ class Schur(NamedTuple):
         matrix = lower.reshape(groups * width, -1) + jnp.diag(
             taken(shift, self.shared_columns, 1).ravel()
         )
-        return _Factored(local, links, _positive_root(matrix))
+        return _Factored(local, links, _positive_root(matrix)[None])
 
     @stage
     def solve(self, factored: _Factored, b: Array) -> Array:
@@ -69,7 +69,7 @@ class Schur(NamedTuple):
         y = _times(local, taken(b, self.local_columns), 1)
         pulls = _times(links, taken(y, self.link_blocks), 1)
         rest = added_at(taken(b, self.shared_columns), self.link_groups, -pulls)
-        x = vec.matmul(shared, vec.matmul(rest.ravel(), shared)).reshape(rest.shape)
+        x = _times(shared, _times(shared, rest.reshape(1, -1), 1), 2).reshape(rest.shape)
         y = added_at(y, self.link_blocks, -_times(links, taken(x, self.link_groups), 2))
         own = added_at(jnp.zeros_like(b), self.local_columns, _times(local, y, 2))
         return added_at(own, self.shared_columns, x)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,16 @@ from scipy import sparse
 from scipy.sparse import csgraph, csr_array
 from scipy.sparse.linalg import splu
 
+from jax_ngmres._linalg.factor import least_damping
 from jax_ngmres._linalg.ldl import MOST_ENTRIES, NormalLDL, Symmetric, with_values
 from jax_ngmres._linalg.on_host import HostFactor, Solve
 
 _MOST_GIVEN = 2**31 // 30  # SuperLU counts room for thirty times the entries, in 32 bits
 _LEAST_PIVOT = 1e-6  # of its column. Leaving the diagonal costs fill, and Krylov steps mend errors
 _LONG_ROW = 2.0**-40  # its weight. As an early pivot it would fill every later row
-_NUDGE = 1e-13  # of the largest entry, to give a singular matrix a factor
-_SOUND = 1e-3  # the share of a right-hand side that a solve may miss, and the inverse of its growth
+_PROBES = 5
+_LEAST_ROUNDING = 1e-14  # that of the factor itself
+_PLAINLY_REGULAR = 0.01  # eps over the least singular value, as one probe shows it
 _ASYMMETRY = 1e-6  # of an entry: float32's rounding
 
 
@@ -31,10 +33,10 @@ class SuperLU(HostFactor):
 
     @classmethod
     def analyse(cls, pattern: csr_array, is_long: np.ndarray) -> "SuperLU | None":
-        size, rows = pattern.shape[0], _aligned(pattern, is_long)
-        aligned, short = pattern[rows], pattern[~is_long]
-        if pattern.nnz + size > _MOST_GIVEN:
+        if pattern.nnz + len(is_long) > _MOST_GIVEN:
             return None
+        rows = _aligned(pattern, is_long)
+        aligned, short = pattern[rows], pattern[~is_long]
         on_diagonal = bool(np.all(aligned.diagonal() | is_long[rows]))
         # With any pivots, the LU of B fits within the Cholesky factor of BᵀB (George and Ng, 1987).
         symmetric = Symmetric.of(aligned + aligned.T if on_diagonal else short.T @ short)
@@ -50,29 +52,21 @@ class SuperLU(HostFactor):
         return 2 * self.symmetric.flops
 
     def factoriser(self) -> Callable[..., Solve]:
-        size, rng = len(self.rows), np.random.default_rng(0)
-        probe, nudges = rng.normal(size=size), _NUDGE * rng.uniform(1, 2, size)
+        probes = np.random.default_rng(0).normal(size=(_PROBES, len(self.rows)))
         ldl = functools.cache(self.symmetric.factoriser)
         normal = functools.cache(lambda: _pseudo_inverse(self.pattern, self.is_long))
 
-        def candidates(matrix: csr_array, balance: Any) -> Iterator[Solve]:
-            if balance is not None and (values := self._lower_half(matrix, balance)) is not None:
-                yield functools.partial(_balanced, ldl()(values), balance / balance.max())
-            # Irregular, so that the nudges of two rows do not cancel.
-            nudge = sparse.diags_array(nudges * abs(matrix.data).max(initial=0))
-            yield from self._lu(matrix)
-            yield from self._lu(matrix + nudge) if self.pivots_on_diagonal else ()
-
         def factored(entries: np.ndarray, shift: np.ndarray, balance: Any = None) -> Solve:
-            """The first candidate that is sound on a consistent system, or else least squares."""
+            """A singular matrix gets least squares, since Newton's equations may then conflict."""
             matrix = plain = with_values(self.pattern, entries[: self.pattern.nnz].astype(float))
             matrix = matrix + sparse.diags_array(shift) if shift.any() else matrix
-            b, norm = (matrix @ probe).astype(entries.dtype).astype(float), _largest
-            for solve in candidates(matrix, balance):
-                x = solve(b, False)
-                if norm(matrix @ x - b) <= _SOUND * norm(b) and _SOUND * norm(x) <= norm(probe):
-                    return solve
-            return normal()(plain)
+            eps, solve = float(np.finfo(entries.dtype).eps), None
+            if balance is not None and (values := self._lower_half(matrix, balance)) is not None:
+                solve = functools.partial(_balanced, ldl()(values), balance / balance.max())
+            solve = solve or self._lu(matrix)
+            if solve is None or _is_singular(matrix, solve, probes, eps):
+                return normal()(plain, least_damping(eps))
+            return solve
 
         return factored
 
@@ -94,7 +88,7 @@ class SuperLU(HostFactor):
             return transposed.data, entries.data[entries.col >= entries.row]
         return None
 
-    def _lu(self, matrix: csr_array) -> Iterator[Solve]:
+    def _lu(self, matrix: csr_array) -> Solve | None:
         """None, if it is singular."""
         columns = self.symmetric.order
         rows = self.rows[columns]
@@ -103,13 +97,13 @@ class SuperLU(HostFactor):
         ordered.indices, ordered.indptr = map(np.int32, (ordered.indices, ordered.indptr))
         # SuperLU reads out of bounds where a column is left with no entry to pivot on.
         if not ordered.diagonal().all() and csgraph.structural_rank(ordered) < len(rows):
-            return
+            return None
         least = _LEAST_PIVOT if self.pivots_on_diagonal else 1
         options = {"SymmetricMode": self.pivots_on_diagonal, "Equil": False}
         try:
             lu = splu(ordered, "NATURAL", diag_pivot_thresh=least, options=options)
         except RuntimeError:  # "exactly singular"
-            return
+            return None
 
         def solve(b: np.ndarray, transposes: bool) -> np.ndarray:
             x = np.empty_like(b)
@@ -119,7 +113,7 @@ class SuperLU(HostFactor):
                 x[columns] = lu.solve(weights * b[rows])
             return x
 
-        yield solve
+        return solve
 
 
 def _aligned(pattern: csr_array, is_long: np.ndarray) -> np.ndarray:
@@ -132,22 +126,27 @@ def _aligned(pattern: csr_array, is_long: np.ndarray) -> np.ndarray:
     return rows
 
 
-def _largest(v: np.ndarray) -> float:
-    return float(abs(v).max())
+def _is_singular(matrix: csr_array, solve: Solve, probes: np.ndarray, eps: float) -> bool:
+    """Whether rounding its entries could change a solution entirely, whatever their scaling."""
+    eps, x = max(eps, _LEAST_ROUNDING), solve(probes[0], False)
+    if eps * np.linalg.norm(x) < _PLAINLY_REGULAR:
+        return False
+    errors = eps * (abs(matrix) @ abs(x))
+    changes = [np.linalg.norm(solve(probe * errors, False)) for probe in probes[1:]]
+    return not 2 * np.mean(changes) < np.linalg.norm(x)
 
 
 def _balanced(solve: Solve, balance: np.ndarray, b: np.ndarray, transposes: bool) -> np.ndarray:
     return balance * solve(b, True) if transposes else solve(balance * b, False)
 
 
-def _pseudo_inverse(pattern: csr_array, is_long: np.ndarray) -> Callable[[csr_array], Solve]:
-    """(BᵀB + a nudge)⁻¹Bᵀ; or Bᵀ alone, if that factor would not fit."""
+def _pseudo_inverse(pattern: csr_array, is_long: np.ndarray) -> Callable[[csr_array, float], Solve]:
+    """(BᵀB + λ)⁻¹Bᵀ; or Bᵀ alone, if that factor would not fit."""
     normal = NormalLDL.analyse(pattern, is_long)
     factor = normal.factoriser() if normal else lambda *_: lambda b, _: b
 
-    def factored(matrix: csr_array) -> Solve:
-        shift = np.full(matrix.shape[1], _NUDGE * abs(matrix.data).max(initial=1) ** 2)
-        solve = factor(matrix.data, shift)
+    def factored(matrix: csr_array, damping: float) -> Solve:
+        solve = factor(matrix.data, np.full(matrix.shape[1], damping))
         return lambda b, back: matrix @ solve(b, back) if back else solve(matrix.T @ b, back)
 
     return factored

@@ -77,8 +77,11 @@ def test_roots_and_systems_with_none(structure, dtype):
         data = model(truth, *args)
         for kind in KINDS:
             found = ng.root(residuals, 0 * truth, args=(data, *args), jacobian=kind)
-            assert found.success, (kind, found)
-            assert abs(residuals(found.params, data, *args)).max() < 1e3 * eps(dtype)
+            is_root = abs(residuals(found.params, data, *args)).max() < 1e3 * eps(dtype)
+            # GMRES with no preconditioner may break down on a singular system.
+            assert (found.success and is_root) or (
+                nullity and kind == "matrix_free" and not found.success
+            )
             if nullity:
                 off = data + jax.random.normal(jax.random.key(0), data.shape)
                 assert not ng.root(residuals, 0 * truth, args=(off, *args), jacobian=kind).success

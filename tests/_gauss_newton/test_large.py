@@ -11,7 +11,7 @@ from helpers import compilations, eps, status
 from scipy import sparse
 
 import jax_ngmres as ng
-from jax_ngmres._jacobian import patterns
+from jax_ngmres._jacobian import probing
 
 slow = pytest.mark.slow
 both_kinds = pytest.mark.parametrize("kind", ["sparse", "matrix_free"])
@@ -247,8 +247,8 @@ def test_a_pattern_is_found_once_and_is_never_stale(monkeypatch):
     def pairs(x, partners, y):
         return 3 * x + x[partners] ** 2 - y
 
-    searches, search = [], patterns.pattern_of
-    monkeypatch.setattr(patterns, "pattern_of", lambda *a: searches.append(1) or search(*a))
+    searches, search = [], probing.pattern_of
+    monkeypatch.setattr(probing, "pattern_of", lambda *a: searches.append(1) or search(*a))
     partners, y = np.roll(np.arange(N), 1), np.linspace(1, 2, N)
     ng.root(pairs, jnp.zeros(N), args=(partners, y))
     with compilations() as seen:
@@ -289,7 +289,7 @@ def test_a_factor_that_would_not_fit_is_foreseen():
     result = ng.root(tangled, jnp.zeros(70_000))
     assert result.success and result.jacobian == "matrix_free"
     with pytest.raises(ValueError, match="would not fit in memory"):
-        ng.least_squares(lambda x: jnp.append(x, x.sum()), jnp.ones(70_000), jacobian="sparse")
+        ng.least_squares(tangled, jnp.ones(70_000), jacobian="sparse")
 
 
 @slow

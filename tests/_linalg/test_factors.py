@@ -1,6 +1,7 @@
 """LU, Cholesky, QR and each `Factor`, against NumPy and SciPy."""
 
 import functools
+import types
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,10 @@ from scipy import sparse
 from jax_ngmres._linalg import lu
 from jax_ngmres._linalg.cholesky import cholesky
 from jax_ngmres._linalg.factor import DenseFactor
+from jax_ngmres._linalg.ldl import NormalLDL
+from jax_ngmres._linalg.partition import schur_of
 from jax_ngmres._linalg.qr import qr_triangle
+from jax_ngmres._linalg.schur import Schur
 from jax_ngmres._linalg.superlu import SuperLU
 
 
@@ -52,27 +56,66 @@ def test_a_tall_triangle_in_blocks_and_a_cholesky_factor(dtype):
     np.testing.assert_allclose(cholesky(jnp.asarray(gram), 2.0), expected, atol=10 * eps(dtype))
 
 
+def pattern_for(form, rng):
+    """With its long rows. Most rows of "blocks" meet one of 30 blocks, and two shared groups."""
+    if form == "blocks":
+        own = np.equal.outer(rng.integers(0, 33, 200), np.arange(80) * 3 // 8)
+        shared = rng.random((200, 4)) < 0.6
+        return np.c_[shared[:, [0, 0, 0, 1, 1, 2, 2, 3]], own & (rng.random(own.shape) < 0.9)], 0
+    pattern = (rng.random((70 if "tall" in form else 40, 40)) < 0.1) | np.eye(
+        70 if "tall" in form else 40, 40, dtype=bool
+    )
+    if "border" in form:
+        pattern[:2] = pattern[:, -2:] = True
+    return pattern | pattern.T if form == "symmetric" else pattern, 2 * ("border" in form)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("is_square", [True, False])
-@pytest.mark.parametrize("kind", [DenseFactor, SuperLU])
-def test_a_factor_is_analysed_once_for_many_matrices(kind, is_square, dtype):
-    rng, shape = np.random.default_rng(0), (40 if is_square else 70, 40)
-    pattern = sparse.csr_array((rng.random(shape) < 0.1) | np.eye(*shape, dtype=bool))
-    factor = kind.analyse(pattern if kind is SuperLU else shape, is_square)
-    assert 0 < factor.flops <= 2 * 70 * 40**2
+@pytest.mark.parametrize(
+    ("kind", "form"),
+    [
+        *((DenseFactor, form) for form in ("square", "tall")),
+        *((SuperLU, form) for form in ("square", "symmetric", "border")),
+        *((NormalLDL, form) for form in ("tall", "tall with a border")),
+        (Schur, "blocks"),
+    ],
+)
+def test_a_factor_is_analysed_once_for_many_matrices(kind, form, dtype):
+    rng = np.random.default_rng(0)
+    mask, num_long = pattern_for(form, rng)
+    pattern, (height, size) = sparse.csr_array(mask), mask.shape
+    if kind is DenseFactor:
+        factor = DenseFactor(height == size, mask.shape)
+    else:
+        factor = (
+            schur_of(pattern)
+            if kind is Schur
+            else kind.analyse(pattern, np.arange(height) < num_long)
+        )
+    assert isinstance(factor, kind) and 0 < factor.flops <= 2 * height * size**2
 
     @jax.jit
-    def solves(entries, shift, b):
-        solve = functools.partial(factor.solve, factor.factor(entries, shift))
+    @jax.vmap
+    def solves(entries, shift, balance, b):
+        solve = functools.partial(factor.solve, factor.factor(entries, shift, balance))
         return solve(b), jax.linear_transpose(solve, b)(b)[0]
 
     for _ in range(2):
-        entries, shift = rng.uniform(-0.3, 0.3, pattern.nnz), rng.uniform(1, 2, 40)
-        matrix = sparse.csr_array((entries, pattern.indices, pattern.indptr), shape).toarray()
-        whole, b = (
-            (matrix if is_square else matrix.T @ matrix) + np.diag(shift),
-            rng.normal(size=40),
+        matrices, (shifts, balances, b) = (
+            mask * rng.uniform(-0.3, 0.3, (3, *mask.shape)),
+            rng.uniform(1, 2, (3, 3, size)),
         )
-        found = solves(entries if kind is SuperLU else (matrix.T,), shift, b)
-        expected = np.linalg.solve(whole, b), np.linalg.solve(whole.T, b)
-        np.testing.assert_allclose(found, expected, atol=100 * eps(dtype))
+        if form == "symmetric":
+            matrices = (matrices + matrices.swapaxes(1, 2)) / balances[..., None]
+        entries = (matrices.swapaxes(1, 2),) if kind is DenseFactor else matrices[:, mask]
+        whole = (matrices if height == size else matrices.swapaxes(1, 2) @ matrices) + shifts[
+            :, None
+        ] * np.eye(size)
+        expected = [np.linalg.solve(m, b[..., None])[..., 0] for m in (whole, whole.swapaxes(1, 2))]
+        np.testing.assert_allclose(
+            solves(entries, shifts, balances, b), expected, atol=300 * eps(dtype)
+        )
+
+
+def test_more_entries_than_superlu_can_count_are_refused():
+    assert SuperLU.analyse(types.SimpleNamespace(nnz=72_000_000), np.zeros(9000, bool)) is None

@@ -95,7 +95,8 @@ def measured(
         is_within_rounding=has_vanished(model) if seeks_root else (error <= floor) & is_level,
         has_full_rank=null.is_empty,
         is_flatter=is_flatter & (not seeks_root),
-        is_swamped=jnp.asarray(null.swamps),
+        # Near a fold δ is long too, but there the solve has come some way.
+        is_swamped=null.swamps & (2 * records.least_error > records.greatest_error),
     )
     if not is_default:
         return found

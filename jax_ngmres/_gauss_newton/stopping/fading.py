@@ -1,6 +1,7 @@
 """Ends a large fit once it converges slowly, and all that is left is far inside its errors.
 
-Some parameters may drift for ever, as a bundle's far points do, and each step is costly.
+Some parameters may drift for ever, as a bundle's far points do, and each step is costly. A fit
+that is small enough to be dense goes on as that would, unless its residuals are only rounding.
 """
 
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._gauss_newton.stopping.evidence import Evidence
+from jax_ngmres._jacobian.dense import MOST_RANK
 from jax_ngmres._trees import vector as vec
 
 _FALL, _STEPS = 3, 3  # it is slow if ‖Jδ‖ has not fallen by so much in so many steps
@@ -23,12 +25,13 @@ class Fading(NamedTuple):
     def fresh(cls, zero: Array) -> "Fading":
         return cls(zero + jnp.inf, jnp.int32(0))
 
-    def after(self, at: Evidence) -> tuple["Fading", Array]:
+    def after(self, at: Evidence, num_unknowns: int) -> tuple["Fading", Array]:
         """At a new point; and whether the steps to come, at this rate, cannot matter."""
         error, steps = at.error / at.scatter, self.steps + 1
         has_fallen = ~(_FALL * error > self.mark)
         rate = (error / self.mark) ** (1 / steps.astype(error.dtype))
-        is_little = (error <= _FAR_INSIDE * (1 - rate)) | (at.floor >= at.norm)
+        is_inside = (error <= _FAR_INSIDE * (1 - rate)) & (num_unknowns > MOST_RANK)
+        is_little = is_inside | (at.floor >= at.norm)
         has_faded = ~has_fallen & (steps >= _STEPS) & is_little
         new = vec.select(has_fallen, Fading(error, 0 * steps), self._replace(steps=steps))
         return new, has_faded & at.has_full_rank

@@ -25,10 +25,6 @@ class Patience(NamedTuple):
     def is_spent(self) -> Array:
         return self.idle > _PATIENCE
 
-    @property
-    def has_just_gained(self) -> Array:
-        return self.least_promise == jnp.inf
-
     def spent_if(self, condition: Array) -> "Patience":
         return self._replace(idle=jnp.where(condition, _PATIENCE + 1, self.idle))
 

@@ -14,8 +14,9 @@ from jax import Array
 from jax_ngmres._gauss_newton.steps.acceptance import MOST_GROWTH
 from jax_ngmres._gauss_newton.stopping.evidence import FEW
 from jax_ngmres._gauss_newton.subproblems.interface import Hint, NullSpace, Statement
-from jax_ngmres._jacobian.normal_equations import NormalEquations, least_damping
+from jax_ngmres._jacobian.normal_equations import NormalEquations
 from jax_ngmres._linalg import cg
+from jax_ngmres._linalg.factor import least_damping
 from jax_ngmres._linalg.krylov import MOST_PRODUCTS, Goal
 from jax_ngmres._problem.rows import Rows, num_entries, squared_norms
 from jax_ngmres._runtime.drivers import driver, stage

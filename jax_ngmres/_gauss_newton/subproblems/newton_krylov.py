@@ -26,6 +26,7 @@ from jax_ngmres._trees.vector import Vector
 _LOOSEST = 0.1  # the share of F that a step may leave, so that each Jacobian buys a digit
 _MOST_PRODUCTS = 3000  # by then a new linearisation is the better buy
 _BASIS_NUMBERS, _BASES = 2**23, (12, 40)  # a basis takes about 64 MB, within these lengths
+_MOST_SPREAD = 30  # between the norms of columns that are taken as they come
 _RECALLED = 3  # as Baker, Jessup and Manteuffel advise (2005)
 _BLOCK = 4  # rows: with a good preconditioner no more are used
 _STALLED = 0.99  # of the residual, left by as many steps as the basis has rows
@@ -115,11 +116,17 @@ class NewtonKrylov(NamedTuple):
     def inverse(self, jacobian: Any, v: Vector) -> Vector:
         source = jacobian.source
         if source.preconditioner is None:
-            u = self.factoring.solve(source, v, lambda v: vec.multiply(self.scaling, v))
+            u = self.factoring.solve(source, v, functools.partial(_evened, self.scaling))
             return vec.each(jnp.divide, u, self.scaling)
         weights = broadcast_like(jacobian.weights, jacobian.rows)
         unweighted = vec.each(jnp.divide, v, like_unknowns(weights, v))
         return transposable(lambda v: source.preconditioner((jacobian.x, v)), unweighted)
+
+
+def _evened(scaling: Vector, v: Vector) -> Vector:
+    """With no preconditioner, only columns in far smaller units are scaled: the norms are rough."""
+    least = vec.largest(scaling) / _MOST_SPREAD
+    return vec.each(lambda norm, v: jnp.maximum(norm, least) * v, scaling, v)
 
 
 @stage
