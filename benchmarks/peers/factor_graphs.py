@@ -20,7 +20,7 @@ def read(path: Path) -> Graph:
     for i in range(data.numberCameras()):
         values.insert(camera(i), data.camera(i))
     for j in range(data.numberTracks()):
-        values.insert(point(j), (track := data.track(j)).point3())
+        values.insertPoint3(point(j), (track := data.track(j)).point3())
         for i, seen in map(track.measurement, range(track.numberMeasurements())):
             graph.add(gtsam.GeneralSFMFactorCal3Bundler(seen, noise, camera(i), point(j)))
     return graph, values

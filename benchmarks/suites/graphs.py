@@ -4,9 +4,10 @@ Set LARGE_DATA to a folder with intel.g2o, sphere2500.g2o and problem-49-7776-pr
 are left out. GTSAM has its graph ready, a prior on the first pose, and the quickest of its solvers
 and orderings for each file. It works in float64.
 
-"To the goal" is a warm call with just enough steps. For the bundle the goal is a cost of 13,345.
-The two measure a pose's error a little differently, so for a graph each must come within 10⁻⁶ of
-its own least cost (10⁻⁵ in float32). A first call is the default call in a new process.
+"To the goal" is a warm call with just enough steps. The two costs differ a little: GTSAM measures a
+pose's error by a logarithm, and drops a point that is behind its camera. So each must come near its
+own least cost: within 10⁻⁶ of it for a graph (10⁻⁵ in float32), and for the bundle within 5.7·10⁻⁵,
+which for us is 13,345. A first call is the default call in a new process.
 """
 
 import contextlib
@@ -29,7 +30,7 @@ from benchmarks.problems import large as problems
 from benchmarks.problems.large import Problem
 
 DTYPES = "float64", "float32"
-BUNDLE_GOAL = 13_345
+BUNDLE_COST, BUNDLE_SLACK = 13_345, 5.7e-5
 _nudges = itertools.count()
 
 
@@ -57,12 +58,10 @@ def theirs(graph: factor_graphs.Graph, is_bundle: bool) -> tuple[float, float]:
         with contextlib.suppress(RuntimeError):  # some of its solvers refuse a singular system
             whole, values = timed(lambda make=make: make(graph).optimize())
             least = graph[0].error(values)
-            if least <= (goal := BUNDLE_GOAL if is_bundle else least * (1 + 1e-6)):
-                repeats = 1 if is_bundle else 3
-                whole = min(whole, best_time(lambda make=make: make(graph).optimize(), repeats))
-                times.append(
-                    (best_time(lambda m=make, g=goal: to_goal(m(graph), g), repeats), whole)
-                )
+            goal = least * (1 + (BUNDLE_SLACK if is_bundle else 1e-6))
+            if least <= BUNDLE_COST:
+                whole = min(whole, best_time(lambda make=make: make(graph).optimize(), 1))
+                times.append((best_time(lambda m=make, g=goal: to_goal(m(graph), g), 1), whole))
     return tuple(np.min(times, axis=0))
 
 
@@ -74,7 +73,7 @@ def solves(path: Path) -> Iterator[list[Any]]:
         with jax.enable_x64(dtype == "float64"):
             result = ours(problem, history=True)
             slack = 1e-6 if dtype == "float64" else 1e-5
-            goal = BUNDLE_GOAL if is_bundle else result.value * (1 + slack)
+            goal = BUNDLE_COST if is_bundle else result.value * (1 + slack)
             steps = int(np.argmax(result.history.value <= goal))
             assert steps > 0
             part, whole = (
