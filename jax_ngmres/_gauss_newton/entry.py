@@ -227,6 +227,11 @@ def sparsity(
 
 
 def _if_started(function: Function, result: Result) -> Result:
-    if not is_traced(result.status) and jax.device_get(result.status) == Status.NON_FINITE:
+    if not is_traced(result.status) and _awaited(result.status) == Status.NON_FINITE:
         raise ValueError(explanation(function, result.params))
     return result
+
+
+def _awaited(status: Any) -> Any:
+    """Unlike a plain transfer, this wait hears Ctrl-C."""
+    return jax.device_get(jax.block_until_ready(status))

@@ -15,6 +15,7 @@ from jax_ngmres._jacobian.dense import DenseSource
 from jax_ngmres._jacobian.interface import Source
 from jax_ngmres._jacobian.products import ProductSource
 from jax_ngmres._jacobian.residuals import Function, Residuals, as_vector
+from jax_ngmres._linalg.on_host import HostFactor
 from jax_ngmres._problem.box import Bounds, Box
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Scales
@@ -41,7 +42,11 @@ class Posed(NamedTuple):
 
     @property
     def needs_host(self) -> bool:
-        return self.source.kind == "sparse"
+        """For its factor, or to find a pattern again."""
+        source: Any = self.source
+        return source.kind == "sparse" and (
+            isinstance(source.factor, HostFactor) or source.may_vary
+        )
 
 
 def pose(

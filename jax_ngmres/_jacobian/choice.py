@@ -94,7 +94,9 @@ def chosen_source(
         if structure.factor and not (is_stuck and not prober.lasts(structure.pattern)):
             budget = _budget(source, structure.factor.flops / _SPARSE_SPEED)
             budget *= budget >= _LEAST_BUDGET and isinstance(structure.factor, HostFactor)
-            return _with(source, structure)._replace(is_searchable=True, first_budget=budget)
+            return _with(source, structure)._replace(
+                may_vary=bool(prober.variation), first_budget=budget
+            )
     if not fits:
         return _matrix_free(function, residuals, is_square, None)
     is_defined = source.forward is not None and (prober is None or prober.is_defined())
@@ -130,9 +132,12 @@ def _prober(function: Function, source: ProductSource) -> Prober | None:
 
 
 def _sparse(function: Function, source: ProductSource, preference: Preference) -> ProductSource:
-    structure: Structure | None
+    may_vary = False
     if preference.is_for("sparse"):
-        structure = structure_found(required_prober(function, source), source.is_square, True)
+        structure = structure_found(
+            prober := required_prober(function, source), source.is_square, True
+        )
+        may_vary = bool(prober.variation)
     else:
         shape = num_entries(source.residuals.shapes), source.layout.size
         structure = structure_of(checked_pattern(preference.jacobian, shape), source.is_square)
@@ -141,7 +146,7 @@ def _sparse(function: Function, source: ProductSource, preference: Preference) -
             f"The Jacobian of `{function.name}` is not sparse enough: its factor would not fit in "
             f'memory. Leave `jacobian` out, or pass "matrix_free" with a `preconditioner`.'
         )
-    return _with(source, structure)._replace(is_searchable=preference.is_for("sparse"))
+    return _with(source, structure)._replace(may_vary=may_vary)
 
 
 def _with(source: ProductSource, structure: Structure) -> ProductSource:
@@ -151,14 +156,14 @@ def _with(source: ProductSource, structure: Structure) -> ProductSource:
 def with_true_pattern(jacobian: Any, box: Box | None) -> Any:
     """Where its pattern has failed, Python's driver finds the one that holds."""
     is_stale = isinstance(jacobian, SparseJacobian) and jacobian.holds is not None
-    if not (is_stale and driver() is PYTHON and jacobian.source.is_searchable):
+    if not (is_stale and driver() is PYTHON and jacobian.source.may_vary):
         return jacobian
     source, x, rows, _ = jacobian.products
     prober = Prober(source.residuals.values, source.forward, list(x), x[0].dtype)
     if (pattern := prober.pattern_here(MOST_IN_A_ROW)) is not None:
         structure = structure_for(prober, pattern, source.is_square)
         jacobian = _with(source, structure).jacobian(x, rows, box) if structure.factor else jacobian
-    return jacobian.with_source(jacobian.source._replace(is_searchable=jacobian.holds is None))
+    return jacobian.with_source(jacobian.source._replace(may_vary=jacobian.holds is None))
 
 
 def required_prober(function: Function, source: ProductSource) -> Prober:

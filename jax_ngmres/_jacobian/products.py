@@ -35,7 +35,7 @@ class ProductSource(NamedTuple):
     preconditioner: Closed | None = None  # the user's
     colouring: Colouring | None = None  # if J is sparse
     factor: Factor | None = None
-    is_searchable: bool = False  # the pattern was found, and may be found again
+    may_vary: bool = False  # the pattern was found, and another may have to be
     first_budget: int = 0  # the products that may be spent on doing without the factor
 
     @classmethod
