@@ -14,6 +14,7 @@ from jax_ngmres._trees.vector import Vector
 _MOST_SPREAD = 100  # between the sizes of equations that are taken as they come
 _LEAST_EFFECT = 0.3  # of the largest that any entry has: so none moves by many times its size
 _MOST_EFFECT = 100  # times the residuals: an entry with more is an offset, such as a date
+_MOST_RAISE = 1000  # of a column's norm, in a large fit. Its units may be what makes it small
 _LEAST_SIZE = 0.01  # of the largest entry, or of 1: a smaller one has yet to show its size
 
 
@@ -62,9 +63,21 @@ def of_unknowns(
     solver: Solver, x: Vector, model: LinearModel, units: Vector, has_restarted: Array
 ) -> Vector:
     if not solver.is_dense:  # Marquardt's own, which suits many loosely coupled entries
-        return model.column_norms
+        return model.column_norms if solver.seeks_root else _raised(model.column_norms, x)
     least = vec.scale(~has_restarted, _least_scaling(model, x))
     return vec.each(lambda units, least: jnp.fmax(units / model.size, least), units, least)
+
+
+def _raised(norms: Vector, x: Vector) -> Vector:
+    """Where an entry's effect is far below the typical one, or it would take all of a step.
+
+    That is so for the largest entry of a quaternion that the function normalises.
+    """
+    sizes = vec.each(lambda x: jnp.maximum(abs(x), 1), x)
+    logs = vec.each(lambda n, size: jnp.log(jnp.where(n > 0, n * size, 1)), norms, sizes)
+    total, count = vec.sums(logs, vec.each(jnp.sign, norms))
+    least = _LEAST_EFFECT * jnp.exp(total / jnp.maximum(count, 1))
+    return vec.each(lambda n, size: jnp.clip(least / size, n, _MOST_RAISE * n), norms, sizes)
 
 
 def _least_scaling(model: LinearModel, x: Vector) -> Vector:
