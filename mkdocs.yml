@@ -35,6 +35,7 @@ nav:
       - curve_fit.md
       - least_squares.md
       - large.md
+      - graphs.md
       - bounds.md
       - accelerate.md
       - cp.md

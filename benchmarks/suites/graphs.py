@@ -14,7 +14,6 @@ import contextlib
 import functools
 import itertools
 import os
-import resource
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -116,7 +115,7 @@ def outliers() -> Iterator[list[Any]]:
 
     def miss(places: Any) -> float:
         """Its root mean square, after the best rigid motion."""
-        a, b = (np.float64(x) - np.mean(x, axis=0) for x in (places, truth))
+        a, b = (np.float64(x) - np.float64(x).mean(axis=0) for x in (places, truth))
         return Rotation.align_vectors(b, a)[1] / len(a) ** 0.5
 
     yield [
@@ -139,13 +138,9 @@ def growth(curves: int, dtype: str) -> list[Any]:
     first, result = timed(lambda: ours(problem))
     assert result.success
     seconds = best_time(lambda: ours(problem), 3)
-    return [
-        curves,
-        dtype,
-        first,
-        seconds,
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
-    ]
+    solve = jax.jit(lambda x, args: ng.least_squares(problem.function, x, args=args))
+    memory = solve.lower(problem.start, problem.args).compile().memory_analysis()
+    return [curves, dtype, first, seconds, memory.temp_size_in_bytes / 2**20]
 
 
 def main(quick: bool, plots: bool) -> None:
@@ -163,5 +158,5 @@ def main(quick: bool, plots: bool) -> None:
         print_table(header, itertools.chain(*map(marginals, paths[:2])))
     print_table(["with ten false loop closures", "miss, m"], outliers())
     cases = itertools.product((200,) if quick else (2000, 20_000), DTYPES)
-    header = "curves", "dtype", "first call, s", "warm, s", "the process's peak, MB"
+    header = "curves", "dtype", "first call, s", "warm, s", "XLA's temporaries, MB"
     print_table(header, (in_a_new_process(growth, *case) for case in cases))

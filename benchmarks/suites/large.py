@@ -6,7 +6,6 @@ For a fit it is given the pattern and its cookbook's settings: `trf`, `x_scale="
 `ftol=1e-4` for the bundle or else its default. "To its cost" is our time with just enough
 `max_steps`, and "cold" is that call in a new process, with detection and compilation. Set
 LARGE_DATA to a folder with intel.g2o and problem-49-7776-pre.txt, or those rows are left out.
-The first default call is also timed on every other .g2o file there, such as sphere2500.g2o.
 
 For a system the peer is `newton_krylov`, the quicker of LGMRES and GMRES(30), asked for 1e-8 of the
 starting residual (1e-4 beside our float32) and stopped after 15 s. We go on to rounding error.
@@ -57,15 +56,6 @@ def cold(problem: Problem, steps: int, dtype: str) -> float:
         return timed(lambda: ours(ng.least_squares, problem, max_steps=steps))[0]
 
 
-def first_call(problem: Problem) -> list[Any]:
-    """To be run in a process of its own."""
-    jax.config.update("jax_enable_x64", True)
-    jax.jit(jax.numpy.cos)(1.0)  # start the backend before anything is timed
-    alone = timed(lambda: jax.jit(problem.function)(problem.start, *problem.args))[0]
-    first, warm = (timed(lambda: ours(ng.least_squares, problem))[0] for _ in range(2))
-    return [problem.name, alone, first, warm, (first - warm) / alone]
-
-
 def fit(problem: Problem) -> Iterator[list[Any]]:
     with jax.enable_x64(True):
         function, start = for_scipy(problem)
@@ -81,20 +71,8 @@ def fit(problem: Problem) -> Iterator[list[Any]]:
             assert steps > 0
             ours(ng.least_squares, problem, max_steps=1)
             warm = best_time(lambda n=steps: ours(ng.least_squares, problem, max_steps=n), 3)
-            whole, result = timed(lambda: ours(ng.least_squares, problem))
-        ending = f"{ng.Status(int(result.status)).name}, {float(result.value):.7g}"
         first = in_a_new_process(cold, problem, steps, dtype)
-        yield [
-            problem.name,
-            dtype,
-            seconds,
-            f"{theirs.cost:.7g}",
-            warm,
-            warm / seconds,
-            first,
-            whole,
-            ending,
-        ]
+        yield [problem.name, dtype, seconds, f"{theirs.cost:.7g}", warm, warm / seconds, first]
 
 
 def newton_krylov(problem: Problem, inverse: Any = None) -> np.ndarray:
@@ -137,7 +115,7 @@ def system(problem: Problem, inverse: Any = None, **options: Any) -> Iterator[li
         ]
 
 
-def growth(problem: Problem, is_fit: bool, devices: int) -> list[Any]:
+def growth(problem: Problem, devices: int) -> list[Any]:
     """To be run in a process of its own."""
     jax.config.update("jax_num_cpu_devices", devices)
     jax.config.update("jax_enable_x64", True)
@@ -151,17 +129,15 @@ def growth(problem: Problem, is_fit: bool, devices: int) -> list[Any]:
         jax.debug.callback(lambda _: calls.append(1), v[0, 0])
         return problems.poisson_solve(v)
 
-    solver = ng.least_squares if is_fit else ng.root
-    options = {} if is_fit else {"preconditioner": problems.poisson_solve}
-    solve = jax.jit(lambda x, args: solver(problem.function, x, args=args, **options))
+    options = {"preconditioner": problems.poisson_solve}
+    solve = jax.jit(lambda x, args: ng.root(problem.function, x, args=args, **options))
     compiled = solve.lower(start, problem.args).compile()
     assert compiled(start, problem.args).success
     nudged = (jax.tree.map(lambda x, k=k: x + 1e-7 * k, start) for k in itertools.count(1))
     seconds = best_time(lambda: compiled(next(nudged), problem.args), 5)
-    if not is_fit:
-        jax.block_until_ready(ng.root(problem.function, start, preconditioner=counted))
+    jax.block_until_ready(ng.root(problem.function, start, preconditioner=counted))
     megabytes = compiled.memory_analysis().temp_size_in_bytes / 2**20
-    return [problem.name, devices, seconds, megabytes, len(calls) or "–"]
+    return [problem.name, devices, seconds, megabytes, len(calls)]
 
 
 def main(quick: bool, plots: bool) -> None:
@@ -171,18 +147,7 @@ def main(quick: bool, plots: bool) -> None:
         fits.append(problems.pose_graph(Path(folder, "intel.g2o")))
         fits.append(problems.bundle(Path(folder, "problem-49-7776-pre.txt")))
     header = "fit", "dtype", "SciPy, s", "its cost", "to its cost, s", "ratio", "cold, s"
-    print_table([*header, "default call, s", "which ends"], (r for p in fits for r in fit(p)))
-
-    graphs = sorted(Path(folder).glob("*.g2o")) if folder else []
-    firsts = [fits[0], *map(problems.pose_graph, graphs)]
-    header = (
-        "fit",
-        "the residual's first call, s",
-        "ours, s",
-        "warm, s",
-        "added, over the residual's",
-    )
-    print_table(header, (in_a_new_process(first_call, problem) for problem in firsts))
+    print_table(header, (r for p in fits for r in fit(p)))
 
     systems, side = [problems.helmholtz(40 if quick else 100)], 100 if quick else 1000
     if not quick:
@@ -193,7 +158,6 @@ def main(quick: bool, plots: bool) -> None:
     header = "system", "dtype", "status", "steps", "first call, s", "warm, s", "SciPy, s", "ratio"
     print_table(header, itertools.chain(*map(system, systems), last))
 
-    cases = [(problems.global_fit(count), True, 1) for count in (200, 2000)]
-    cases += [(problems.bratu(n), False, d) for n, d in ((316, 1), (1000, 1), (1000, 4))]
+    cases = [(problems.bratu(n), d) for n, d in ((316, 1), (1000, 1), (1000, 4))]
     header = "problem", "devices", "warm, s", "XLA's memory a device, MB", "preconditioned products"
-    print_table(header, (in_a_new_process(growth, *case) for case in cases[: 1 if quick else 5]))
+    print_table(header, (in_a_new_process(growth, *case) for case in cases[: 1 if quick else 3]))

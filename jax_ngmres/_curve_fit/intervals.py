@@ -35,7 +35,7 @@ def propagated(fit: Any, function: Callable[[np.ndarray], Any]) -> Derived:
     errors = fit._spread.errors_of(changes := slopes @ fit._spread.factor[free])
     parts = np.split(errors, np.cumsum([leaf.size for leaf in leaves])[:-1])
     stderr = [part.reshape(leaf.shape)[()] for part, leaf in zip(parts, leaves, strict=True)]
-    found = Derived(tree.unflatten(x[()] for x in leaves), tree.unflatten(stderr))
+    found = Derived(*(jax.tree.unflatten(tree, each) for each in ([x[()] for x in leaves], stderr)))
     return found.with_covariance(lambda: fit._spread.covariance_of(changes))
 
 

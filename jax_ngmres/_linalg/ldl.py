@@ -54,6 +54,11 @@ class Symmetric(NamedTuple):
         return factored
 
 
+def is_too_long(rows: csr_array) -> bool:
+    """Whether one row alone gives BᵀB too many entries."""
+    return float(np.diff(rows.indptr).max(initial=0)) ** 2 > MOST_ENTRIES
+
+
 def _as_feral(lower: csc_array) -> Any:
     indices = (part.astype(np.int64) for part in (lower.indptr, lower.indices))
     return feral.CscMatrix(lower.shape[0], *indices, np.ones(lower.nnz))
@@ -73,7 +78,7 @@ class NormalLDL(HostFactor):
     @classmethod
     def analyse(cls, pattern: csr_array, is_long: np.ndarray) -> "NormalLDL | None":
         short, long = pattern[~is_long], pattern[is_long]
-        if float(np.diff(short.indptr).max(initial=0)) ** 2 > MOST_ENTRIES:
+        if is_too_long(short):
             return None
         symmetric = Symmetric.of(sparse.block_array([[short.T @ short, long.T], [long, None]]))
         return cls(pattern, is_long, symmetric) if symmetric.entries <= MOST_ENTRIES else None
@@ -131,3 +136,17 @@ class _Places:
 
 def with_values(pattern: Any, values: np.ndarray) -> Any:
     return type(pattern)((values, pattern.indices, pattern.indptr), pattern.shape)
+
+
+def positive_root(matrix: csr_array) -> csr_array:
+    """B, where BᵀB is the symmetric `matrix` without the pivots that are not positive."""
+    lower = csc_array(sparse.tril(matrix))
+    lower.sort_indices()
+    solver = feral.Solver(ordering=_ORDERING, scaling="none", fma=True)
+    solver.factor(_as_feral(lower).set_values(lower.data))
+    factors = solver.factors()
+    (starts, columns, values), (pivots, beside) = factors.l_csc(), factors.d_blocks()
+    is_paired = np.convolve(beside != 0, [1, 1])[: len(pivots)] > 0  # in an indefinite 2 × 2 block
+    sizes = np.sqrt(np.where(is_paired, 0, np.maximum(pivots, 0)))
+    values = values * np.repeat(sizes, np.diff(starts))
+    return csr_array((values, factors.perm[columns], starts), matrix.shape)

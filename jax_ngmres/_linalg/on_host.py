@@ -59,6 +59,7 @@ class _Slot:
     def __init__(self, analysis: HostFactor) -> None:
         self.entries, self._factor = analysis.entries, analysis.factoriser()
         self._given: tuple[np.ndarray, ...] = ()
+        self._solve: Any = None
 
     def solver(self, *given: np.ndarray) -> Solve:
         if not self._given or not all(map(np.array_equal, given, self._given)):

@@ -70,7 +70,7 @@ def _shared_columns(pattern: csr_array) -> np.ndarray | None:
     size, by_column = pattern.shape[1], pattern.tocsc()
     order = np.argsort(-np.diff(by_column.indptr), kind="stable")
 
-    def will_do(count: int) -> bool:
+    def will_do(count: int) -> Any:
         return np.bincount(_components(by_column[:, order[count:]])).max() <= _LARGEST_BLOCK
 
     if not will_do(most := min(_MOST_SHARED, size // 2)):

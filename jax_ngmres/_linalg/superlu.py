@@ -11,7 +11,7 @@ from scipy.sparse import csgraph, csr_array
 from scipy.sparse.linalg import splu
 
 from jax_ngmres._linalg.factor import least_damping
-from jax_ngmres._linalg.ldl import MOST_ENTRIES, NormalLDL, Symmetric, with_values
+from jax_ngmres._linalg.ldl import MOST_ENTRIES, NormalLDL, Symmetric, is_too_long, with_values
 from jax_ngmres._linalg.on_host import HostFactor, Solve
 
 _MOST_GIVEN = 2**31 // 30  # SuperLU counts room for thirty times the entries, in 32 bits
@@ -38,6 +38,8 @@ class SuperLU(HostFactor):
         rows = _aligned(pattern, is_long)
         aligned, short = pattern[rows], pattern[~is_long]
         on_diagonal = bool(np.all(aligned.diagonal() | is_long[rows]))
+        if not on_diagonal and is_too_long(short):
+            return None
         # With any pivots, the LU of B fits within the Cholesky factor of BᵀB (George and Ng, 1987).
         symmetric = Symmetric.of(aligned + aligned.T if on_diagonal else short.T @ short)
         fits = symmetric.entries <= MOST_ENTRIES
@@ -60,7 +62,8 @@ class SuperLU(HostFactor):
             """A singular matrix gets least squares, since Newton's equations may then conflict."""
             matrix = plain = with_values(self.pattern, entries[: self.pattern.nnz].astype(float))
             matrix = matrix + sparse.diags_array(shift) if shift.any() else matrix
-            eps, solve = float(np.finfo(entries.dtype).eps), None
+            eps = float(np.finfo(entries.dtype).eps)
+            solve: Solve | None = None
             if balance is not None and (values := self._lower_half(matrix, balance)) is not None:
                 solve = functools.partial(_balanced, ldl()(values), balance / balance.max())
             solve = solve or self._lu(matrix)

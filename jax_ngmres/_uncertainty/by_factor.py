@@ -10,46 +10,47 @@ from jax import Array, lax
 from scipy.sparse import csr_array
 
 from jax_ngmres._jacobian.choice import with_true_pattern
+from jax_ngmres._linalg.ldl import positive_root
 from jax_ngmres._problem.rows import Rows, broadcast_like, flattened
 from jax_ngmres._runtime import host, programs
 from jax_ngmres._runtime.closure import Closed
 from jax_ngmres._runtime.drivers import call_in_python, stage
 from jax_ngmres._runtime.transforms import is_deferred
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.leaves import is_traced
+from jax_ngmres._trees.leaves import is_free, is_traced
 from jax_ngmres._uncertainty import blocks
 from jax_ngmres._uncertainty.noise import Noise
 from jax_ngmres._uncertainty.problem import Large, Summary
 from jax_ngmres._uncertainty.sparse_inverse import SparseInverse
-from jax_ngmres._uncertainty.spread import Estimate
+from jax_ngmres._uncertainty.spread import RANK_ULPS, Estimate
 
 _SMALL_BLOCK = 12  # entries; the factor makes room for larger ones only when they are asked for
 _CHUNK = 2**22  # numbers, in the gradients that are solved for together
 
 
 class _System(NamedTuple):
-    """J, with columns of length 1."""
+    """J, with columns of length 1; or a likelihood's Hessian, with a diagonal of 1."""
 
-    rows: Array
-    columns: Array
-    values: Array  # NaN if the pattern does not hold
-    weights: Array
-    sizes: Array | None  # for a sandwich
-    units: Array  # of the unknowns: 0 for one that a bound holds
-    is_held: Array
+    rows: Any
+    columns: Any
+    values: Any  # NaN if the pattern does not hold
+    weights: Any  # of J's rows
+    sizes: Any  # of their noise, for a sandwich
+    units: Any  # of the unknowns: 0 for one that a bound holds
+    is_held: Any
 
 
 class _Linearised(NamedTuple):
     system: _System
     residuals: Rows
-    count: Array
+    num_data: Any  # None for a likelihood
     is_fixed: Array
-    holds: Array
+    holds: Array | None
 
 
 class ByFactor:
     def __init__(self, problem: Large) -> None:
-        source: Any = problem.function
+        source: Any = problem.source
         self._problem, self._dtype = problem, problem.layout.dtype
         self._tables = blocks.tables_of(problem.layout)
         self._host = _Host(self._tables, max(problem.layout.eps, source.residuals.eps))
@@ -57,10 +58,12 @@ class ByFactor:
 
     @property
     def has_wrong_pattern(self) -> bool:
-        return not is_traced(self._at.holds) and not jax.device_get(self._at.holds)
+        holds = self._at.holds
+        return holds is not None and not is_traced(holds) and not jax.device_get(holds)
 
     def summary(self) -> Summary:
-        dof = self._at.count - self._call(_Host.rank, np.zeros((), self._at.count.dtype))
+        if (dof := self._at.num_data) is not None:
+            dof -= self._call(_Host.rank, np.zeros((), dof.dtype))
         return Summary(self._at.system.is_held, self._at.is_fixed, dof)
 
     def entry_errors(self, count: int) -> Array:
@@ -91,10 +94,11 @@ class ByFactor:
         like = self._zeros(count), self._zeros(count, count)
         return self._call(_Host.covariance, like, self._scale(), gradients)
 
-    def _scale(self) -> Array:
-        at = self._at
+    def _scale(self) -> Any:
+        if (at := self._at).num_data is None:
+            return np.ones((), self._dtype)
         return programs.call(
-            Noise.scale, self._problem.noise, at.residuals, at.count, self.summary().dof
+            Noise.scale, self._problem.noise, at.residuals, at.num_data, self.summary().dof
         )
 
     def _zeros(self, *shape: int) -> np.ndarray:
@@ -112,16 +116,21 @@ class ByFactor:
                 )
 
         if is_deferred() or any(map(is_traced, jax.tree.leaves(args))):
-            return host.call(host.lasting(self._host), run, like, *lax.stop_gradient(args))
+            found = host.call(host.lasting(self._host), run, like, *lax.stop_gradient(args))
+            return _without_derivative(found, args)
         return jax.device_put(run(self._host, *jax.device_get(args)))
 
 
 def _linearised(problem: Large) -> _Linearised:
-    source: Any = problem.function
+    source: Any = problem.source
     estimate = _estimate(problem)
     (rows, count), box = source.residuals.at(estimate.x), problem.bounds and estimate.box
     jacobian = with_true_pattern(source.jacobian(estimate.inside, rows, box), box)
-    return _scaled(jacobian, estimate, rows, count, problem.noise)
+    if problem.hessian is None:
+        system = _of_residuals(jacobian, estimate, rows, problem.noise)
+    else:
+        system = _of_likelihood(jacobian, estimate, rows)
+    return _Linearised(system, rows, count, _fixed(estimate), jacobian.holds)
 
 
 @stage
@@ -130,24 +139,47 @@ def _estimate(problem: Large) -> Estimate:
 
 
 @stage
-def _scaled(
-    jacobian: Any, estimate: Estimate, rows: Rows, count: Array, noise: Noise
-) -> _Linearised:
-    colouring, per_norm = jacobian.source.colouring, vec.inverse_or_zero(jacobian.column_norms()[0])
-    (is_held,) = estimate.holds(
-        (-jacobian.transposed_times(noise.pulls(rows))[0] * per_norm * per_norm,)
-    )
-    holds = jnp.bool_(True) if jacobian.holds is None else jacobian.holds
-    system = _System(
-        rows=colouring.rows,
-        columns=colouring.columns,
-        values=jnp.where(holds, jacobian.entries(jnp.where(is_held, 0, per_norm)), jnp.nan),
+def _fixed(estimate: Estimate) -> Array:
+    return estimate.is_fixed[0]
+
+
+@stage
+def _of_residuals(jacobian: Any, estimate: Estimate, rows: Rows, noise: Noise) -> _System:
+    per_norm = vec.inverse_or_zero(jacobian.column_norms()[0])
+    system = _scaled(jacobian, estimate, per_norm, jacobian.transposed_times(noise.pulls(rows))[0])
+    return system._replace(
         weights=flattened(broadcast_like(noise.weights(rows), rows)),
         sizes=flattened(broadcast_like(noise.sizes(rows), rows)) if noise.sandwich else None,
-        units=jnp.where(is_held, 0, jnp.where(per_norm > 0, per_norm, 1)),
-        is_held=is_held,
     )
-    return _Linearised(system, rows, count, estimate.is_fixed[0], holds)
+
+
+@stage
+def _of_likelihood(hessian: Any, estimate: Estimate, grad: Rows) -> _System:
+    per_norm = vec.inverse_or_zero(jnp.sqrt(abs(hessian.diagonal()[0])))
+    system = _scaled(hessian, estimate, per_norm, grad[0])
+    return system._replace(values=system.values * hessian.source.colouring.by_row(system.units))
+
+
+def _scaled(jacobian: Any, estimate: Estimate, per_norm: Array, grad: Array) -> _System:
+    (is_held,), colouring = (
+        estimate.holds((-grad * per_norm * per_norm,)),
+        jacobian.source.colouring,
+    )
+    units = jnp.where(is_held, 0, jnp.where(per_norm > 0, per_norm, 1))
+    values = jnp.where(jacobian.holds is None or jacobian.holds, jacobian.entries(units), jnp.nan)
+    return _System(colouring.rows, colouring.columns, values, None, None, units, is_held)
+
+
+@jax.custom_jvp
+def _without_derivative(found: Any, given: Any) -> Any:
+    """It is NaN, since 0 would be a wrong answer."""
+    return found
+
+
+@_without_derivative.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    change = sum(jnp.nan * jnp.sum(t) for t in jax.tree.leaves(tangents[1]) if is_free(t))
+    return primals[0], jax.tree.map(lambda t: t + change if is_free(t) else t, tangents[0])
 
 
 def _gradients(problem: Large, gradient: Closed, first: Array, count: int) -> Array:
@@ -189,11 +221,23 @@ class _Host:
         ]
         key = [len(tables), *jax.tree.leaves(system)]
         if (latest := self._latest) is None or not all(map(np.array_equal, key, latest[0])):
-            shape = len(system.weights), len(system.units)
+            shape = (
+                len(system.units if system.weights is None else system.weights),
+                len(system.units),
+            )
             matrix = csr_array((system.values.astype(float), (system.rows, system.columns)), shape)
-            sizes = None if system.sizes is None else system.sizes.astype(float)
-            given = matrix, system.weights.astype(float), sizes, system.is_held, tables, self._eps
-            latest = self._latest = key, SparseInverse(*given)
+            weights, sizes = jax.tree.map(np.float64, (system.weights, system.sizes))
+            eps = self._eps
+            if weights is None:  # a root has half the digits
+                matrix, weights, eps = (
+                    positive_root(matrix),
+                    np.ones(shape[0]),
+                    (eps / RANK_ULPS) ** 0.5,
+                )
+            latest = self._latest = (
+                key,
+                SparseInverse(matrix, weights, sizes, system.is_held, tables, eps),
+            )
         return latest[1]
 
 

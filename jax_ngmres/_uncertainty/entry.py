@@ -119,11 +119,15 @@ def uncertainty(
             return source._replace(first_budget=0)  # its factor will serve many solves
         return source
 
+    def sparse_hessian(args: tuple[Any, ...]) -> ProductSource | None:
+        return functions.sparse_hessian(Function(name, function, params, args, bool(has_aux)))
+
     limits, program = sides and Bounds(*sides), with_usable_args(traced, args)
     if not isinstance(program, Closed):
         noise = noise._replace(cost=noise.cost.for_leaves(program.residuals.leaves))
     if isinstance(program, ProductSource) or (isinstance(program, Closed) and is_large):
-        return LargeUncertainty(Large(program, params, limits, noise))
+        hessian = None if residuals is not None else with_usable_args(sparse_hessian, args)
+        return LargeUncertainty(Large(program, params, limits, noise, hessian))
     return programs.call(_formed, program, params, limits, noise)
 
 

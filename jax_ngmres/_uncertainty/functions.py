@@ -1,6 +1,7 @@
 """A user's function as `uncertainty` needs it: residuals that are counted, or Hessian products."""
 
 import contextlib
+import functools
 from typing import Any
 
 import jax
@@ -10,7 +11,9 @@ from jax import Array
 
 from jax_ngmres._arguments.data import as_array, is_nested_list
 from jax_ngmres._arguments.functions import call_loss
-from jax_ngmres._jacobian.residuals import Function, start_of
+from jax_ngmres._jacobian.choice import Preference, chosen_source
+from jax_ngmres._jacobian.products import ProductSource
+from jax_ngmres._jacobian.residuals import NO_SUCH_MODE, Function, Residuals, as_vector, start_of
 from jax_ngmres._problem.rows import num_entries
 from jax_ngmres._runtime.closure import Closed, close
 from jax_ngmres._trees.layout import Layout
@@ -61,6 +64,27 @@ def hessian_products(function: Function, width: int | None) -> Closed:
         ) from error
 
 
+def sparse_hessian(function: Function) -> ProductSource | None:
+    """As the Jacobian of its gradient. None unless that has a pattern."""
+    gradient = function._replace(
+        function=_gradient, args=(function._replace(params=None),), has_aux=False
+    )
+    with contextlib.suppress(*NO_SUCH_MODE):
+        source = chosen_source(gradient, Residuals.of(gradient), Preference(), seeks_root=True)
+        if isinstance(source, ProductSource) and source.kind == "sparse":
+            return source
+    return None
+
+
+def _gradient(params: PyTree, function: Function) -> Array:
+    return jax.grad(_loss)(as_vector(params)[0], function._replace(params=params))
+
+
+def _loss(x: Array, function: Function) -> Array:
+    params = Layout.of(function.params, packed=True).unpack((x,), function.params)
+    return call_loss(function.function, params, function.args, function.has_aux, function.name)[0]
+
+
 def _with_basis(function: Function, width: int | None, _: bool) -> tuple[Array, Array]:
     (x,) = start_of(function)
     return x, jnp.broadcast_to(x[:, None], (len(x), width or len(x)))
@@ -69,15 +93,7 @@ def _with_basis(function: Function, width: int | None, _: bool) -> tuple[Array, 
 def _hessian_products(
     at: tuple[Array, Array], function: Function, _: int | None, is_forward: bool
 ) -> tuple[Array, Array]:
-    x, basis = at
-    layout = Layout.of(function.params, packed=True)
-
-    def loss(x: Array) -> Array:
-        params = layout.unpack((x,), function.params)
-        return call_loss(function.function, params, function.args, function.has_aux, function.name)[
-            0
-        ]
-
+    (x, basis), loss = at, functools.partial(_loss, function=function)
     if is_forward:
         grad, times = jax.linearize(jax.grad(loss), x)
         return grad, jax.vmap(times, 1, 1)(basis)

@@ -33,9 +33,7 @@ class LargeUncertainty:
         self._problem, self.params = problem, problem.params
         self._layout = Layout.of(self.params, packed=True)
         self._inverse: Inverse = ByProducts(problem)
-        is_sparse = (
-            isinstance(problem.function, ProductSource) and problem.function.kind == "sparse"
-        )
+        is_sparse = isinstance(problem.source, ProductSource) and problem.source.kind == "sparse"
         if is_sparse and not (by_factor := ByFactor(problem)).has_wrong_pattern:
             self._inverse = by_factor
 

@@ -18,6 +18,11 @@ class Large(NamedTuple):
     params: PyTree
     bounds: Bounds | None
     noise: Noise
+    hessian: ProductSource | None = None  # a likelihood's gradient, if its Jacobian is sparse
+
+    @property
+    def source(self) -> ProductSource | Closed:
+        return self.hessian or self.function
 
     @property
     def layout(self) -> Layout:

@@ -173,3 +173,36 @@ def test_a_wrong_pattern_gives_no_wrong_error():
 
     np.testing.assert_allclose(errors(jnp.zeros(20)) ** 2, [1] + 19 * [2], rtol=1e-3)
     assert np.isnan(jax.jit(errors)(jnp.zeros(20))).all()
+
+
+@slow
+def test_a_likelihood_with_a_sparse_hessian(dtype):
+    x = np.random.default_rng(0).normal(size=(8000, 4))
+    design = np.stack([np.ones_like(x), x], -1)
+
+    def nll(p):
+        rates = p["own"][:, :1] + p["own"][:, 1:] * x + (p["a"] + p["b"]) * x**2
+        return jnp.sum(jnp.exp(rates) - rates) - p["peak"] ** 2 + (p["held"] + 1) ** 2
+
+    params = {"own": np.zeros((8000, 2)), "a": 0.0, "b": 0.0, "peak": 0.0, "held": 0.0}
+    found = ng.uncertainty(params, neg_log_likelihood=nll, bounds=({"held": 0}, {}))
+    own = np.linalg.inv(design.swapaxes(1, 2) @ design)
+    shares = np.einsum("kij,ktj,kt->ki", own, design, x**2)
+    variance = 1 / np.sum((x**2 - np.einsum("kti,ki->kt", design, shares)) ** 2)
+    expected = own + variance * shares[..., None] * shares[:, None]
+    close = {"rtol": 1e-8 + 1e5 * eps(dtype), "atol": 100 * eps(dtype)}
+    np.testing.assert_allclose(found.blocks["own"], expected, **close)
+    total = found.propagate(lambda p: p["a"] + p["b"]).stderr
+    np.testing.assert_allclose(total**2, variance, **close)
+    others = [found.stderr[name] for name in ("a", "b", "peak", "held")]
+    np.testing.assert_array_equal(others, [np.inf, np.inf, np.inf, np.nan])
+
+
+@slow
+def test_lanes_have_their_own_errors_and_no_false_derivative():
+    def errors(slope):
+        options = {"absolute_sigma": True, "jacobian": "sparse"}
+        return ng.uncertainty(jnp.zeros(5), residuals=lambda x: slope * x, **options).stderr[0]
+
+    np.testing.assert_allclose(jax.vmap(errors)(jnp.array([2.0, 4])), [0.5, 0.25], rtol=1e-5)
+    assert np.isnan(jax.jacfwd(errors)(2.0))

@@ -188,8 +188,13 @@ def _goal(factoring: Factoring, system: _System) -> Goal:
 
 @stage
 def _swamps(system: _System, step: Vector, eps: float) -> Array:
-    """As on a mesh so fine that the nearest floats to the root leave more of F than the start."""
-    rounding = system.jacobian.absolute_times(vec.each(lambda p: eps * abs(p), step))
+    """As on a mesh so fine that the nearest floats to the root leave more of F than the start.
+
+    On a finer one J seems singular and the step is short, so each entry is taken to move by 1.
+    """
+    rounding = system.jacobian.absolute_times(
+        vec.each(lambda p: eps * jnp.maximum(abs(p), 1), step)
+    )
     return squared_norms(rounding)[0] > vec.dot(system.target, system.target)
 
 
