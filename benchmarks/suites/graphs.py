@@ -75,6 +75,7 @@ def solves(path: Path) -> Iterator[list[Any]]:
             goal = BUNDLE_COST if is_bundle else result.value * (1 + slack)
             steps = int(np.argmax(result.history.value <= goal))
             assert steps > 0
+            ours(problem, max_steps=1)  # with no history it is another program
             part, whole = (
                 best_time(functools.partial(ours, problem, max_steps=most), 3)
                 for most in (steps, 1000)
