@@ -170,8 +170,8 @@ def required_prober(function: Function, source: ProductSource) -> Prober:
     if (prober := _prober(function, source)) is None:
         raise ValueError(
             f"The pattern of `{function.name}` cannot be found here. That takes a forward-mode "
-            f"derivative, one device, and integer data that are not "
-            f"traced. Find it with `sparsity(...)` outside `jit`, and pass it as `jacobian`."
+            f"derivative, one device, and integer data that are not traced. Find it with "
+            f"`sparsity(...)` outside `jit`, and pass it as `jacobian`."
         )
     return prober
 

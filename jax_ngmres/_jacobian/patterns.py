@@ -66,6 +66,7 @@ def structure_for(prober: Prober, pattern: csr_array, is_square: bool) -> Struct
 
 def structure_of(pattern: csr_array, is_square: bool, on_host: bool = False) -> Structure:
     """The same object for the same pattern, so that the solve is not compiled again."""
+    pattern = pattern if pattern.nnz else sparse.eye_array(*pattern.shape, dtype=bool, format="csr")
     pattern.sum_duplicates()
     key = pattern.shape, is_square, on_host, _digest(pattern.indptr, pattern.indices)
     if (structure := _structures.get(key)) is None:

@@ -110,6 +110,7 @@ def _by_products(products: Any) -> tuple[Array, Array, Array]:
     found, sizes = colouring.row_sums(terms), colouring.row_sums(abs(terms))
     eps, typical = vec.eps(x), jnp.nanmean(sizes)
     differs = abs(found - images[count]) > eps**0.5 * sizes + 16 * eps * typical
+    differs |= jnp.isnan(found) & ~jnp.isnan(images[count])  # Jᵀ has spread a NaN to a long row
     return values, ~differs.any(), jnp.isnan(sizes).any()
 
 
