@@ -15,6 +15,7 @@ _MOST_SPREAD = 100  # between the sizes of equations that are taken as they come
 _LEAST_EFFECT = 0.3  # of the largest that any entry has: so none moves by many times its size
 _MOST_EFFECT = 100  # times the residuals: an entry with more is an offset, such as a date
 _MOST_RAISE = 1000  # of a column's norm, in a large fit. Its units may be what makes it small
+_REMEMBERED = 0.25  # of the units, in a large fit: only a column that collapses is held back
 _LEAST_SIZE = 0.01  # of the largest entry, or of 1: a smaller one has yet to show its size
 
 
@@ -62,8 +63,11 @@ def first_radius(solver: Solver, x: Vector, model: LinearModel) -> Array:
 def of_unknowns(
     solver: Solver, x: Vector, model: LinearModel, units: Vector, has_restarted: Array
 ) -> Vector:
-    if not solver.is_dense:  # Marquardt's own, which suits many loosely coupled entries
-        return model.column_norms if solver.seeks_root else _raised(model.column_norms, x)
+    if not solver.is_dense and solver.seeks_root:
+        return model.column_norms
+    if not solver.is_dense:
+        remembered = vec.scale(_REMEMBERED / model.size, units)
+        return _raised(vec.each(jnp.fmax, model.column_norms, remembered), x)
     least = vec.scale(~has_restarted, _least_scaling(model, x))
     return vec.each(lambda units, least: jnp.fmax(units / model.size, least), units, least)
 

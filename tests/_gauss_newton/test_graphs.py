@@ -109,3 +109,13 @@ def test_threads_may_share_a_pattern():
     with ThreadPoolExecutor(4) as pool:
         found = list(pool.map(solved, [2.0, 10.0, 30.0, 68.0]))
     np.testing.assert_allclose(found, np.c_[1:5, 1:5], rtol=1e-5)
+
+
+def test_a_global_fit_leaves_a_saddle_and_does_not_lose_its_fast_rate(x64):
+    t, heights = np.linspace(0, 6, 6), 2 + np.random.default_rng(0).normal(size=(2400, 1)) / 3
+    y = heights * np.exp(-3 * t) + np.exp(-0.2 * t)
+    result = ng.least_squares(
+        lambda p: p[0] @ jnp.exp(-p[1][:, None] * t) - y, (jnp.ones((2400, 2)), jnp.ones(2))
+    )
+    assert result.success
+    np.testing.assert_allclose(np.sort(result.params[1]), [0.2, 3], rtol=1e-8)
