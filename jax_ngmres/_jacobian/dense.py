@@ -39,7 +39,7 @@ from jax_ngmres._trees.reductions import is_at_most
 from jax_ngmres._trees.vector import Vector
 
 MOST_RANK = 2000  # a step costs its square times the longer side
-_MOST_ENTRIES = 2**28  # a solve holds about four copies: 9 GB in float64
+MOST_DENSE_ENTRIES = 2**28  # a solve holds about four copies: 9 GB in float64
 _REVERSE_OVERHEAD = 32  # passes; below that, storing the way back costs more than it saves
 LIMITS = f"at most {MOST_RANK} on its shorter side, and 2²⁸ entries for each device"
 
@@ -120,7 +120,7 @@ def is_too_large(function: Function, residuals: Residuals) -> bool:
     if jax.export.is_symbolic_dim(height):
         return width > MOST_RANK
     shards = max(map(num_shards, residuals.values.captured), default=1)
-    return min(width, height) > MOST_RANK or width * height > _MOST_ENTRIES * shards
+    return min(width, height) > MOST_RANK or width * height > MOST_DENSE_ENTRIES * shards
 
 
 def num_shards(data: Any) -> int:

@@ -29,7 +29,7 @@ class Factoring(NamedTuple):
         if source.factor is None:
             return cls(jnp.bool_(False), None)
         shapes = shapes_of(functools.partial(_factored, jacobian), like, like)
-        return cls(is_used | (source.first_budget == 0), jax.tree.map(jnp.zeros_like, shapes))
+        return cls(is_used | is_factored_at_once(source), jax.tree.map(jnp.zeros_like, shapes))
 
     def renewed(self, jacobian: Any, per_scaling: Vector, shift: Vector) -> "Factoring":
         """For J with its columns multiplied by `per_scaling`."""
@@ -39,7 +39,7 @@ class Factoring(NamedTuple):
 
         if jacobian.source.factor is None:
             return self
-        if jacobian.source.first_budget == 0:
+        if is_factored_at_once(jacobian.source):
             return self._replace(factored=factored())
         return self._replace(factored=driver().once_if(self.is_used, factored, self.factored))
 
@@ -49,7 +49,7 @@ class Factoring(NamedTuple):
 
         if source.factor is None:
             return otherwise(v)
-        if source.first_budget == 0:
+        if is_factored_at_once(source):
             return by_factor()
         return driver().cond(self.is_used, by_factor, lambda: otherwise(v))
 

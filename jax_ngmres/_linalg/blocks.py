@@ -17,8 +17,8 @@ from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.vector import Vector
 
-_LARGEST_BLOCK = 12  # as many entries as a camera or an affine map has
-_SAMPLES = 2 * _LARGEST_BLOCK  # fewer leave an estimate nearly singular
+LARGEST_BLOCK = 12  # as many entries as a camera or an affine map has
+_SAMPLES = 2 * LARGEST_BLOCK  # fewer leave an estimate nearly singular
 
 Blocks = list[Array]  # for each leaf, square matrices along the last two axes
 
@@ -51,5 +51,5 @@ def times(blocks: Blocks, v: Vector, layout: Layout) -> Vector:
 
 def _by_block(part: Array) -> Array:
     size, is_split = math.prod(part.shape[1:]), any(jax.typeof(part).sharding.spec[1:])
-    has_blocks = part.ndim > 1 and size <= _LARGEST_BLOCK and not is_split
+    has_blocks = part.ndim > 1 and size <= LARGEST_BLOCK and not is_split
     return part.reshape(len(part), size) if has_blocks else part[..., None]

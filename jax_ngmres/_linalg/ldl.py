@@ -45,7 +45,7 @@ class Symmetric(NamedTuple):
     def factoriser(self) -> Callable[[np.ndarray], Solve]:
         """From the values of `lower`. Each factor takes the place of the last."""
         matrix = _as_feral(self.lower)
-        solver = feral.Solver(ordering=_ORDERING, scaling="none", fma=True)
+        solver = _new_solver()
 
         def factored(values: np.ndarray) -> Solve:
             solver.factor(matrix.set_values(values))
@@ -57,6 +57,11 @@ class Symmetric(NamedTuple):
 def is_too_long(rows: csr_array) -> bool:
     """Whether one row alone gives BᵀB too many entries."""
     return float(np.diff(rows.indptr).max(initial=0)) ** 2 > MOST_ENTRIES
+
+
+def _new_solver() -> Any:
+    """Our matrices come scaled."""
+    return feral.Solver(ordering=_ORDERING, scaling="none", fma=True)
 
 
 def _as_feral(lower: csc_array) -> Any:
@@ -142,7 +147,7 @@ def positive_root(matrix: csr_array) -> csr_array:
     """B, where BᵀB is the symmetric `matrix` without the pivots that are not positive."""
     lower = csc_array(sparse.tril(matrix))
     lower.sort_indices()
-    solver = feral.Solver(ordering=_ORDERING, scaling="none", fma=True)
+    solver = _new_solver()
     solver.factor(_as_feral(lower).set_values(lower.data))
     factors = solver.factors()
     (starts, columns, values), (pivots, beside) = factors.l_csc(), factors.d_blocks()

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jax_ngmres._jacobian.dense import MOST_DENSE_ENTRIES
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.leaves import PyTree
-
-_MOST_ENTRIES = 2**28  # as for a dense Jacobian
 
 
 def tables_of(layout: Layout) -> list[np.ndarray]:
@@ -30,7 +29,7 @@ def _shapes(layout: Layout) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
 
 
 def require_room(name: str, entries: int) -> None:
-    if entries > _MOST_ENTRIES:
+    if entries > MOST_DENSE_ENTRIES:
         raise ValueError(
             f"`{name}` would take {entries:,} numbers, and the limit is 2²⁸. `blocks` has the "
             f"covariances of each row of a leaf, and `propagate(f).covariance` those of a few "

@@ -10,6 +10,7 @@ from jax import Array, lax
 from scipy.sparse import csr_array
 
 from jax_ngmres._jacobian.choice import with_true_pattern
+from jax_ngmres._linalg.blocks import LARGEST_BLOCK
 from jax_ngmres._linalg.ldl import positive_root
 from jax_ngmres._problem.rows import Rows, broadcast_like, flattened
 from jax_ngmres._runtime import host, programs
@@ -24,7 +25,6 @@ from jax_ngmres._uncertainty.problem import Large, Summary
 from jax_ngmres._uncertainty.sparse_inverse import SparseInverse
 from jax_ngmres._uncertainty.spread import RANK_ULPS, Estimate
 
-_SMALL_BLOCK = 12  # entries; the factor makes room for larger ones only when they are asked for
 _CHUNK = 2**22  # numbers, in the gradients that are solved for together
 
 
@@ -214,10 +214,11 @@ class _Host:
         return self.errors(system, scale, gradients), root.T @ root
 
     def _inverse(self, system: _System, has_all_blocks: bool = False) -> SparseInverse:
+        """Its factor makes room for large blocks only when they are asked for."""
         tables = [
             t
             for t in self._tables
-            if t.shape[1] > 1 and (has_all_blocks or t.shape[1] <= _SMALL_BLOCK)
+            if t.shape[1] > 1 and (has_all_blocks or t.shape[1] <= LARGEST_BLOCK)
         ]
         key = [len(tables), *jax.tree.leaves(system)]
         if (latest := self._latest) is None or not all(map(np.array_equal, key, latest[0])):
