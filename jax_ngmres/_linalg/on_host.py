@@ -5,6 +5,7 @@ the latest that it was sent, for each pattern and each lane of a `vmap`.
 """
 
 import abc
+import atexit
 import functools
 import queue
 import threading
@@ -83,10 +84,9 @@ def _solved(
 
 
 def _serve(requests: queue.SimpleQueue[Any]) -> None:
-    """The factors are its own variable, so that not even Python's exit frees them elsewhere."""
+    """Until it is sent None. The factors are its own variable, so that it also frees them."""
     slots: dict[Any, _Slot] = {}
-    while True:
-        reply, args = requests.get()
+    for reply, args in iter(requests.get, None):
         try:
             with np.errstate(all="ignore"):
                 reply.set_result(_solved(slots, *args))
@@ -98,9 +98,17 @@ def _serve(requests: queue.SimpleQueue[Any]) -> None:
 def _requests() -> queue.SimpleQueue[Any]:
     """Both libraries tie a factor to the thread that made it, and XLA calls from several."""
     requests = queue.SimpleQueue[Any]()
-    threading.Thread(
-        target=_serve, args=(requests,), name="jax_ngmres_factors", daemon=True
-    ).start()
+    thread = threading.Thread(
+        target=_serve, args=[requests], name="jax_ngmres_factors", daemon=True
+    )
+    thread.start()
+
+    @atexit.register
+    def stop() -> None:
+        """With a SuperLU factor left on a daemon thread, Python exits with an error."""
+        requests.put(None)
+        thread.join()
+
     return requests
 
 

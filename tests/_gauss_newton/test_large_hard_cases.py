@@ -169,7 +169,8 @@ def test_a_solve_in_a_thread_that_outlives_the_main_one():
 import threading, jax.numpy as jnp, jax_ngmres as ng
 def solve():
     threading.main_thread().join()
-    chain = lambda u: u + u**3 - jnp.diff(jnp.pad(u, 1), 2) - 1
+    # It is not symmetric, so that both libraries hold a factor at the exit.
+    chain = lambda u: u + u**3 - jnp.diff(jnp.pad(u, 1), 2) + 0.3 * jnp.roll(u, 1) - 1
     print(ng.root(chain, jnp.zeros(3000)).success, ng.least_squares(chain, jnp.zeros(3000)).success)
 threading.Thread(target=solve).start()
 """
