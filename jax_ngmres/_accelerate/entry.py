@@ -15,7 +15,7 @@ from jax_ngmres._arguments.data import with_usable_args
 from jax_ngmres._arguments.functions import call_loss, call_step, call_step_with_loss, checked_value
 from jax_ngmres._arguments.params import as_unknowns
 from jax_ngmres._problem.from_loss import trace_value
-from jax_ngmres._runtime import host, varying
+from jax_ngmres._runtime import host, interpreter, varying
 from jax_ngmres._runtime.cpu import float64_on_cpu
 from jax_ngmres._runtime.settings import with_current_settings
 from jax_ngmres._runtime.transforms import num_lanes
@@ -102,20 +102,21 @@ def accelerate(
         check.function("callback", callback, "callback(progress)")
     functions = _Functions(step, loss, has_loss)
 
-    def solve(iteration: Iteration, start: PyTree, report: Any, server: Any) -> Result:
+    def solve(iteration: Iteration, start: PyTree, report: Any) -> Result:
         packed = resume.is_packed(start, state)
-        with watching(progress, report, server) as (monitor, call):
+        with watching(progress, report) as (monitor, call):
             options = Options.checked(loss_tol, max_steps, max_evals, history, monitor, derivatives)
             lanes = max(num_lanes((start, iteration.advance.captured)), 1)
             request = Request(stride and int(stride), window and int(window), lanes)
             iteration = iteration._replace(request=request, loss_is_of_input=has_loss)
+            call = interpreter.call if numpy else call
             return call(find_fixed_point, iteration, start, tol, options, packed, state)
 
     if numpy:
         return _in_numpy(solve, functions, params, args, callback, state)
     params = as_unknowns(params, carries_integers=True)
     posed = with_usable_args(lambda args: _traced(functions, params, args, state), args)
-    return solve(*posed, callback, None)
+    return solve(*posed, callback)
 
 
 class _Functions(NamedTuple):
@@ -167,13 +168,13 @@ def _in_numpy(
         output = call_step("step", step, params, args)
         return output, None if loss is None else checked_value(loss(output, *args))
 
-    server, report = host.Server(), callback and with_current_settings(callback)
+    report = callback and with_current_settings(callback)
     hosted = NumpyStep(with_current_settings(advance))
-    with float64_on_cpu(), host.reachable(server, hosted) as handle:
+    with float64_on_cpu(), host.reachable(hosted) as handle:
         start = hosted.starting_at(params)
         packed, has_value = resume.is_packed(start, state), has_loss or loss is not None
         iteration = Iteration(trace_step(hosted_advance, start, packed, handle, has_value), None)
-        result = as_numpy(solve(iteration, start, report, server))
+        result = as_numpy(solve(iteration, start, report))
     if hosted.error is not None and result.status == Status.NON_FINITE:
         raise hosted.error
     return result

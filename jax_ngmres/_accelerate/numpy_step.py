@@ -1,11 +1,11 @@
-"""Lets the compiled solver call a step that is plain NumPy code."""
+"""Lets the solver call a step that is plain NumPy code."""
 
 import numbers
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jax_ngmres._arguments.data import is_nested_list
@@ -54,14 +54,8 @@ class NumpyStep:
 def hosted_advance(params: PyTree, handle: host.Handle, has_value: bool) -> tuple[PyTree, Any]:
     """A JAX function that calls the `NumpyStep` behind the handle."""
     arrays, skeleton = split(params)
-    output, value = _hosted_call(arrays, handle)
+    output, value = host.call_bare(handle, operator.call, (arrays, np.float64(0)), arrays)
     return skeleton.fill(output), value if has_value else None
-
-
-@jax.jit  # see `host.call`
-def _hosted_call(arrays: list[Any], handle: host.Handle) -> tuple[list[Any], Any]:
-    failure = jax.tree.map(jnp.asarray, _not_finite(arrays))
-    return host.call(handle, lambda step, arrays: step(arrays), failure, arrays)
 
 
 def as_numpy(tree: PyTree) -> PyTree:

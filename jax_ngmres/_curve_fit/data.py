@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
+from jax import Array
 
 from jax_ngmres._arguments.data import is_table
 from jax_ngmres._curve_fit import dates, missing
@@ -19,8 +19,8 @@ class Data(NamedTuple):
     @classmethod
     def in_numpy(cls, x: Any, y: Any, sigma: Any, omits: bool, checks: bool) -> "Data":
         """It `checks` that the points of x are finite. Those of y always must be."""
-        x, y = predictors(x), _floats("ydata", y)
-        sigma = _floats("sigma", 1 if sigma is None else sigma)
+        x, y = predictors(x), _floats(y)
+        sigma = _floats(1 if sigma is None else sigma)
         is_covariance = _is_covariance(sigma, y)
         if omits:
             x, y, sigma = missing.marked(x, y, sigma, is_covariance)
@@ -38,8 +38,8 @@ class Data(NamedTuple):
             isinstance(x, tuple) and len(set(map(np.shape, x))) == 1
         )
         is_wide = isinstance(x, np.ndarray) and x.dtype == np.int64 and np.any(abs(x) >= 2**31)
-        x = _array("xdata", x) if is_listed or is_wide or is_table(x) else x
-        y, sigma = _array("ydata", y), _array("sigma", 1.0 if sigma is None else sigma)
+        x = _array(x) if is_listed or is_wide or is_table(x) else x
+        y, sigma = _array(y), _array(1.0 if sigma is None else sigma)
         is_covariance = _is_covariance(sigma, y)
         if omits:
             x, y, sigma = missing.marked(x, y, sigma, is_covariance)
@@ -53,11 +53,17 @@ class Data(NamedTuple):
         return values[~is_missing]
 
     @property
+    def is_complex(self) -> bool:
+        return self.y.dtype.kind == "c"
+
+    @property
     def has_covariance(self) -> bool:
         return _is_covariance(self.sigma, self.y)
 
     def matched(self, curve: tuple[int, ...]) -> tuple[int, ...]:
         """The shape of the residuals. A column against a row would pair every point with all."""
+        if curve == self.y.shape:
+            return curve
         shapes = curve, np.shape(self.y)
         try:
             shape = np.broadcast_shapes(*shapes)
@@ -70,19 +76,24 @@ class Data(NamedTuple):
             )
         return shape
 
-    def whitened(self, columns: Any) -> Any:
-        """With independent errors of 1. It has a row for each point."""
-        if not self.has_covariance:
-            return columns / self.sigma.reshape(-1, 1)
-        if isinstance(columns, np.ndarray):
-            return scipy.linalg.solve_triangular(
-                self.sigma, columns, lower=True, check_finite=False
-            )
-        return jax.scipy.linalg.solve_triangular(self.sigma, columns, lower=True)
+    def whitened(self, misfits: Array) -> Array:
+        """With independent errors of 1, in each part if they are complex."""
+        if self.has_covariance:
+            factor = jnp.asarray(self.sigma, misfits.dtype)
+            return jax.scipy.linalg.solve_triangular(factor, misfits, lower=True)
+        if not jnp.iscomplexobj(sigma := self.sigma.ravel()):
+            return misfits / sigma
+        return jax.lax.complex(misfits.real / sigma.real, misfits.imag / sigma.imag)
 
 
 def _is_covariance(sigma: Any, y: Any) -> bool:
-    if sigma.size == 1 or sigma.shape in (y.shape, (y.size,)) or y.size == 1:
+    is_by_point = sigma.size == 1 or sigma.shape in (y.shape, (y.size,)) or y.size == 1
+    if sigma.dtype.kind == "c" and not (is_by_point and y.dtype.kind == "c"):
+        raise TypeError(
+            "A complex `sigma` holds the errors of the two parts of each complex point. For real "
+            "`ydata`, or as a covariance matrix, it must be real."
+        )
+    if is_by_point:
         return False
     if sigma.shape != (y.size, y.size) or y.ndim != 1:
         raise ValueError(
@@ -90,6 +101,11 @@ def _is_covariance(sigma: Any, y: Any) -> bool:
             f"{y.shape}, or their covariance matrix."
         )
     return True
+
+
+def paired(values: np.ndarray) -> np.ndarray:
+    """With the two parts of each complex number side by side, along the last axis."""
+    return np.ascontiguousarray(values).view(float) if values.dtype.kind == "c" else values
 
 
 def predictors(x: Any) -> Any:
@@ -100,14 +116,16 @@ def predictors(x: Any) -> Any:
     if isinstance(x, np.ndarray) and dates.is_dated(x):
         return np.array(x)
     is_numbers = isinstance(x, np.ndarray | jax.Array) and x.dtype.kind in "biufO"
-    return _floats("xdata", x) if is_numbers else x
+    return _floats(x) if is_numbers else x
 
 
 def refuse_nan(**arrays: Any) -> None:
     """For `nan_policy="raise"`. What is masked is still left out."""
     for name, array in arrays.items():
         for leaf in jax.tree.leaves(predictors(missing.unmasked(array, 0))):
-            if hasattr(leaf, "isna") or (isinstance(leaf, np.ndarray) and leaf.dtype.kind in "fmM"):
+            if hasattr(leaf, "isna") or (
+                isinstance(leaf, np.ndarray) and leaf.dtype.kind in "fcmM"
+            ):
                 _refuse(name, np.asarray(leaf.isna() if hasattr(leaf, "isna") else np.isnan(leaf)))
 
 
@@ -119,17 +137,17 @@ def _refuse(name: str, is_bad: np.ndarray) -> None:
         )
 
 
-def _floats(name: str, given: Any) -> np.ndarray:
+def _floats(given: Any) -> np.ndarray:
     given = missing.unmasked(given)
     if np.iscomplexobj(given):
-        raise TypeError(f"`{name}` is complex. Stack its two parts, or use `least_squares`.")
+        return np.array(given, complex)
     if hasattr(given, "to_numpy") and hasattr(given, "isna"):  # pandas, whose NA is no float
         given = given.to_numpy(float, na_value=np.nan)
     return np.array(given, float)
 
 
-def _array(name: str, given: Any) -> Any:
+def _array(given: Any) -> Any:
     """NumPy's stay as they are, so that the solver can refuse a cast that spoils them."""
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(given)):
         return jnp.asarray(missing.unmasked(given)) * 1.0
-    return _floats(name, given)
+    return _floats(given)

@@ -12,7 +12,7 @@ from jax_ngmres._arguments import checks as check
 from jax_ngmres._curve_fit import fitting, missing
 from jax_ngmres._curve_fit.data import Data, refuse_nan
 from jax_ngmres._curve_fit.fitting import Settings
-from jax_ngmres._curve_fit.hosted import Hosted, on_host
+from jax_ngmres._curve_fit.misfits import Misfits
 from jax_ngmres._curve_fit.model import Model
 from jax_ngmres._curve_fit.parameters import Parameters, with_free
 from jax_ngmres._curve_fit.result import CurveFit
@@ -121,7 +121,8 @@ def curve_fit(
         checks = nan_policy is None if check_finite is None else bool(check_finite)
         data = Data.in_numpy(xdata, ydata, sigma, omits, checks)
         is_strict = method in (None, "lm") and not parameters.is_bounded
-        output = _bare(settings, parameters, data, noise, report, is_strict, full_output)
+        with jax.enable_x64(True):
+            output = _bare(settings, parameters, data, noise, report, is_strict, full_output)
         if output is not None:
             return output
     if full_output:
@@ -173,7 +174,6 @@ def _reporter(callback: Any, parameters: Parameters) -> Callable[[Progress], boo
     return with_current_settings(report)
 
 
-@on_host
 def _bare(
     settings: Settings,
     parameters: Parameters,
@@ -187,18 +187,20 @@ def _bare(
     model = Model(settings.f, data, parameters, settings.jac)
     if model.closes_over_a_tracer:
         return None
-    hosted = Hosted(model, data)
-    if is_strict and hosted.count < len(parameters.free):
+    with np.errstate(all="ignore"):
+        misfits = Misfits(model, data)
+        is_finite = np.isfinite(misfits.at(model.start))
+    if is_strict and misfits.count < len(parameters.free):
         raise TypeError(
-            f"There are {len(parameters.free)} parameters but only {hosted.count} points. Hold "
+            f"There are {len(parameters.free)} parameters but only {misfits.count} points. Hold "
             f"some with `fixed`."
         )
-    if not (is_finite := np.isfinite(hosted.residuals(model.start))).all():
+    if not is_finite.all():
         raise ValueError(
-            f"At `p0` the residual of point {hosted.points[np.argmin(is_finite)]} is NaN or "
+            f"At `p0` the residual of point {np.argmin(is_finite) // misfits.parts} is NaN or "
             f"infinite. Check the data and `sigma` there, and start inside the domain of `f`."
         )
-    found = fitting.on_the_host(hosted, noise, settings.max_evals, report)
+    found = fitting.on_the_host(misfits, noise, settings.max_evals, report)
     fit = CurveFit.of(found, data, parameters, settings)
     if not fit.success:
         reached = ", ".join(f"{name}={value:.6g}" for name, value in fit.params.items())
@@ -208,12 +210,14 @@ def _bare(
 
         names = ", ".join(name for name, error in fit.stderr.items() if not np.isfinite(error))
         text = f"Covariance of the parameters could not be estimated: the data leave {names} free."
-        warnings.warn(text, OptimizeWarning, stacklevel=5)
+        warnings.warn(text, OptimizeWarning, stacklevel=3)
     if not full_output:
         return fit
+    with np.errstate(all="ignore"):
+        both = misfits.at_present_points(misfits.linearised(found.x))
     basis, triangle, order = scipy.linalg.qr(
-        hosted.jacobian(found.x), mode="economic", pivoting=True, check_finite=False
+        both[:-1].T, mode="economic", pivoting=True, check_finite=False
     )
-    padded = np.pad(triangle, [(0, hosted.count - len(triangle)), (0, 0)])
-    info = {"nfev": model.num_calls, "fvec": found.whitened, "fjac": padded.T, "ipvt": order}
-    return fit.popt, fit.pcov, info | {"qtf": found.whitened @ basis}, fit.message, 1
+    padded = np.pad(triangle, [(0, misfits.count - len(triangle)), (0, 0)])
+    info = {"nfev": model.num_calls, "fvec": both[-1], "fjac": padded.T, "ipvt": order}
+    return fit.popt, fit.pcov, info | {"qtf": both[-1] @ basis}, fit.message, 1

@@ -1,5 +1,6 @@
 """Derived errors, bands and profiles, on the host. Each `fit` is a `CurveFit` in NumPy."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,9 +9,10 @@ import numpy as np
 import scipy.special
 
 from jax_ngmres._arguments import checks as check
-from jax_ngmres._curve_fit.data import predictors
-from jax_ngmres._curve_fit.hosted import Hosted, on_host
-from jax_ngmres._curve_fit.model import Model, curve_of, with_usable_x
+from jax_ngmres._curve_fit.data import paired, predictors
+from jax_ngmres._curve_fit.fitting import least
+from jax_ngmres._curve_fit.misfits import Misfits
+from jax_ngmres._curve_fit.model import Model, with_usable_x
 from jax_ngmres._curve_fit.parameters import Parameters, with_free
 from jax_ngmres._problem.robust import Cost
 from jax_ngmres._scipy.jacobians import JacobianByDifferences
@@ -20,21 +22,34 @@ from jax_ngmres._uncertainty.derived import Derived
 _MOST_DOUBLINGS = 30
 
 
-@on_host
+def _on_host(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that calls the model far from the answer, where an overflow is no news."""
+
+    @functools.wraps(function)
+    def in_float64(*args: Any) -> Any:
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            return function(*args)
+
+    return in_float64
+
+
+@_on_host
 def propagated(fit: Any, function: Callable[[np.ndarray], Any]) -> Derived:
     """By differences, so that `function` may be in NumPy."""
     free, (leaves, tree) = list(fit._settings.free), jax.tree.flatten(function(fit.popt))
-    leaves = [np.asarray(leaf, float) for leaf in leaves]
+    leaves = [np.asarray(leaf, complex if np.iscomplexobj(leaf) else float) for leaf in leaves]
 
     def flat(x: np.ndarray) -> np.ndarray:
         found = function(np.array(with_free(fit.popt, fit._settings.free, x)))
-        return np.concatenate([np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(found)])
+        pairs = zip(jax.tree.leaves(found), leaves, strict=True)
+        return np.concatenate([paired(np.asarray(new, old.dtype).ravel()) for new, old in pairs])
 
     x, (lower, upper) = fit.popt[free], fit._bounds
-    slopes = JacobianByDifferences(flat, (lower[free], upper[free])).at(x, flat(x))
+    differences, value = JacobianByDifferences(flat, (lower[free], upper[free])), flat(x)
+    slopes = np.transpose([differences.central(x, value, i) for i in range(len(x))])
     errors = fit._spread.errors_of(changes := slopes @ fit._spread.factor[free])
-    parts = np.split(errors, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    stderr = [part.reshape(leaf.shape)[()] for part, leaf in zip(parts, leaves, strict=True)]
+    parts = np.split(errors, np.cumsum([paired(leaf.ravel()).size for leaf in leaves])[:-1])
+    stderr = [p.view(x.dtype).reshape(x.shape)[()] for p, x in zip(parts, leaves, strict=True)]
     found = Derived(*(jax.tree.unflatten(tree, each) for each in ([x[()] for x in leaves], stderr)))
     return found.with_covariance(lambda: fit._spread.covariance_of(changes))
 
@@ -42,18 +57,24 @@ def propagated(fit: Any, function: Callable[[np.ndarray], Any]) -> Derived:
 def band(fit: Any, xdata: Any, level: float, sigma: Any) -> tuple[np.ndarray, np.ndarray]:
     curve = curve_at(fit, xdata)
     scatter = 1 if fit._settings.absolute_sigma else fit._spread.scale
-    with np.errstate(invalid="ignore"):
-        errors = np.hypot(curve.stderr, np.where(sigma == 0, 0, scatter * sigma))
-    width = _quantile(fit, level) * errors
-    return curve.value - width, curve.value + width
+
+    @np.errstate(invalid="ignore")
+    def width(errors: Any, sigma: Any) -> np.ndarray:
+        return _quantile(fit, level) * np.hypot(errors, np.where(sigma == 0, 0, scatter * sigma))
+
+    half = width(curve.stderr.real, np.real(sigma))
+    if fit._data.is_complex:  # each part has its own band
+        half = np.array(half, complex)
+        half.imag = width(curve.stderr.imag, np.imag(sigma) if np.iscomplexobj(sigma) else sigma)
+    return curve.value - half, curve.value + half
 
 
-@on_host
+@_on_host
 def curve_at(fit: Any, xdata: Any) -> Derived:
     return propagated(fit, _curve(fit, xdata))
 
 
-@on_host
+@_on_host
 def require_same_model(fit: Any, eps: float) -> None:
     """A model may read a variable that has changed since, as one that is defined in a loop does."""
     if fit._settings.f is None:
@@ -61,7 +82,7 @@ def require_same_model(fit: Any, eps: float) -> None:
             "This fit was exported without its model. Use `propagate`, with the model."
         )
     fitted = fit._data.at_present_points(fit._data.y) - fit.residuals
-    allowed = eps**0.5 * abs(fitted).max() + np.sqrt(np.mean(fit.residuals**2)) / 100
+    allowed = eps**0.5 * abs(fitted).max() + np.sqrt(np.mean(abs(fit.residuals) ** 2)) / 100
     if np.isfinite(allowed) and not np.all(abs(_curve(fit, None)(fit.popt) - fitted) <= allowed):
         raise ValueError(
             "`f` no longer gives the curve that was fitted: something that it reads has changed, "
@@ -74,7 +95,7 @@ def _curve(fit: Any, xdata: Any) -> Callable[[np.ndarray], np.ndarray]:
     f, data = fit._settings.f, fit._data
 
     def usable(x: Any) -> Any:
-        curve_of(f, x, fit.popt)
+        f(x, *fit.popt)
         return x
 
     x = with_usable_x(usable, data.x if xdata is None else predictors(xdata), data.x)
@@ -85,9 +106,9 @@ def _curve(fit: Any, xdata: Any) -> Callable[[np.ndarray], np.ndarray]:
 
 def new_sigma(fit: Any, xdata: Any, sigma: Any) -> np.ndarray:
     if sigma is not None:
-        return np.asarray(sigma, float)
+        return np.asarray(sigma) * 1.0
     own = point_sigmas(fit)
-    if xdata is not None and np.ptp(own) > 0:
+    if xdata is not None and np.any(own != own.flat[0]):
         raise ValueError("The data's `sigma` varies, so pass `sigma` for the points of `xdata`.")
     return own if xdata is None else own.flat[0]
 
@@ -99,7 +120,7 @@ def point_sigmas(fit: Any) -> np.ndarray:
     return np.broadcast_to(sigma, shape)
 
 
-@on_host
+@_on_host
 def profile(fit: Any, index: int, level: float) -> tuple[float, float]:
     """Where χ² has risen by s²t² (Bates and Watts, "Nonlinear Regression Analysis", 1988)."""
     from scipy.optimize import brentq  # slow to import
@@ -117,12 +138,12 @@ def profile(fit: Any, index: int, level: float) -> tuple[float, float]:
         lower, upper = fit._bounds
         parameters = Parameters(settings.names, start, lower, upper, others)
         model = Model(settings.f, fit._data, parameters, settings.jac)
-        hosted, x = Hosted(model, fit._data), model.start
-        if others and np.isfinite(hosted.residuals(x)).all():
-            x, result = hosted.solve(Cost(), settings.max_evals)
-            if result.status == Status.MAX_EVALS:
+        misfits, x = Misfits(model, fit._data), model.start
+        if others and np.isfinite(misfits.at(x)).all():
+            x, status, _ = least(misfits, Cost(), settings.max_evals)
+            if status == Status.MAX_EVALS:
                 raise RuntimeError(f"A fit at {value:g} did not converge. Raise `maxfev`.")
-        rise = np.sum(hosted.residuals(x) ** 2) - fit.chi_square
+        rise = np.sum(misfits.at(x) ** 2) - fit.chi_square
         if not np.isfinite(rise):
             return 1e6
         known[value] = np.array(with_free(start, others, x))

@@ -43,7 +43,7 @@ def marked(x: Any, y: Any, sigma: Any, is_covariance: bool) -> tuple[Any, Any, A
     if is_covariance:
         sigma = xp.where(is_missing[:, None] | is_missing, xp.eye(y.size), sigma)
     else:
-        sigma = xp.where(is_missing, 1, own_sigma)
+        sigma = xp.where(is_missing, 1 + 1j if xp.iscomplexobj(sigma) else 1, own_sigma)
     return jax.tree.unflatten(treedef, leaves), xp.where(is_missing, xp.nan, y), sigma
 
 

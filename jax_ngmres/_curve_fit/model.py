@@ -1,52 +1,63 @@
 """A model on the host, in float64: its curve and the curve's derivatives in the free parameters."""
 
 import contextlib
+import contextvars
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jax_ngmres._arguments.data import as_array, is_table
-from jax_ngmres._arguments.functions import UNTRACEABLE
 from jax_ngmres._curve_fit import dates
-from jax_ngmres._curve_fit.data import Data
+from jax_ngmres._curve_fit.compiled import Compiled, refuse_jax_after_a_fork
+from jax_ngmres._curve_fit.data import Data, paired
 from jax_ngmres._curve_fit.parameters import Parameters, with_free
-from jax_ngmres._runtime import programs
-from jax_ngmres._runtime.closure import Closed, close
 from jax_ngmres._scipy.jacobians import JacobianByDifferences
 from jax_ngmres._trees.leaves import is_traced
 
 T = TypeVar("T")
 
 _EPS = float(np.finfo(float).eps)
-_SHORTEST_PROBE = 0.1  # of a step, as Transtrum and Sethna advise
+_BESIDE, _IRREGULAR = 1e-3, 5**0.5
 
 
 class Model:
-    """Each method takes the free parameters. The model is never called twice running with one x."""
+    """Each method takes the free parameters. A curve is a real vector, with 0 at a missing point.
+
+    The user's functions run with the NumPy warnings that were on when this was made.
+    """
 
     def __init__(self, f: Any, data: Data, parameters: Parameters, jac: Any = None) -> None:
-        self._is_present = ~np.isnan(data.y).ravel()
         self._f, self._jac, self._parameters = f, jac, parameters
+        self._as_user = contextvars.copy_context().run
         free = list(parameters.free)
         self.start, self.num_calls = parameters.start[free], 0
         self.limits = parameters.lower[free], parameters.upper[free]
-        self._differences = JacobianByDifferences(self.curve, self.limits)
-        self._latest: dict[str, tuple[bytes, Any]] = {}
-        self._compiled: Closed | None = None
+        self.is_bounded = parameters.is_bounded
+        self._differences = JacobianByDifferences(self._borrowed, self.limits)
         self._is_differenced = False  # in some entry of the latest Jacobian
-        self.shape = with_usable_x(self._examined, data.x, data.x)
+        self.compiled: Compiled | None = None
 
-    @property
-    def closes_over_a_tracer(self) -> bool:
-        return self._compiled is not None and any(map(is_traced, self._compiled.captured))
+        output = with_usable_x(self._first_output, data.x, data.x)
+        self.closes_over_a_tracer = is_traced(output)
+        self.shape, self._dtype = data.matched(np.shape(output)), data.y.dtype
+        self._own_size = np.size(output)
+        require_numbers(output, data)
+        is_missing = np.isnan(data.y)
+        self.is_missing = np.broadcast_to(is_missing, self.shape) if is_missing.any() else None
+        if self.closes_over_a_tracer:
+            return
+        self._latest = self.start.tobytes(), self._tidied(output).copy()
+        if isinstance(output, jax.Array):
+            self.compiled = Compiled.kept(f, self._xdata, parameters)
+            if self.compiled is None or not self.compiled.gives(self.start, output):
+                self.trace_again()
 
     @property
     def is_exact(self) -> bool:
-        return self._jac is not None or self._compiled is not None
+        return self._jac is not None or self.compiled is not None
 
     @property
     def accuracy(self) -> float:
@@ -54,101 +65,90 @@ class Model:
         return self._differences.accuracy if self._is_differenced else _EPS
 
     def curve(self, x: np.ndarray) -> np.ndarray:
-        """Zero at a missing point, where the model may be anything."""
-        is_compiled = self._compiled is not None
-        curve = self._both(x)[0] if is_compiled else np.array(self._output(x), float).ravel()
-        return self._at_present_points(curve)
+        """The model is never called twice running with one x."""
+        if self._latest[0] != (key := x.tobytes()):
+            self._latest = b"", x  # so that two long curves are not held
+            self._latest = key, self._borrowed(x).copy()
+        return self._latest[1]
 
-    def linearised(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The curve, and the Jacobian with a row for each point.
+    def differentiate(
+        self, x: np.ndarray, curve: np.ndarray, sizes: np.ndarray, is_rough: bool, out: np.ndarray
+    ) -> None:
+        """Writes the Jacobian's columns. A difference takes the place of a NaN, as for 0ᵖ."""
+        self._is_differenced = not self.is_exact
+        if is_rough:
+            self._differences.forward(x, curve, sizes, out)
+        elif self._is_differenced:
+            for i, size in enumerate(sizes.tolist()):
+                out[i] = self._differences.central(x, curve, i, size)
+        else:
+            out[:] = self._tidied(self._derivatives(x), (len(x),))
+            if math.isnan(out.sum()):
+                is_unknown = np.isnan(out) & np.isfinite(curve)
+                for i in np.flatnonzero(is_unknown.any(axis=1)).tolist():
+                    np.copyto(out[i], self._differences.central(x, curve, i), where=is_unknown[i])
+                    self._is_differenced = True
 
-        Where a derivative is NaN, as that of 0ᵖ is by JAX's rules, a difference takes its place.
-        """
+    def is_outdated_at(self, x: np.ndarray) -> bool:
+        """Whether a trace from an earlier fit differs from the model, at a point beside `x`."""
+        if self.compiled is None or self.compiled.is_fresh:
+            return False
+        sizes = np.maximum(abs(x), abs(self.start))
+        move = _BESIDE * (sizes + (sizes == 0)) * (1 + np.arange(len(x)) * _IRREGULAR % 1)
+        x = np.clip(np.where(x + move <= self.limits[1], x + move, x - move), *self.limits)
+        return not self.compiled.gives(x, self._as_user(self._f, self._xdata, *self._all(x)))
 
-        def compute() -> tuple[np.ndarray, np.ndarray]:
-            curve = self.curve(x)
-            jacobian = self._at_present_points(derivatives(curve).T).T
-            is_unknown = np.isnan(jacobian) & np.isfinite(curve)[:, None]
-            self._is_differenced = bool(is_unknown.any())
-            if self._is_differenced:
-                jacobian = np.where(is_unknown, self._differences.at(x, curve), jacobian)
-            return curve, jacobian
+    def trace_again(self) -> None:
+        self.compiled = Compiled.traced(self._f, self._xdata, self._parameters)
+        self._latest = b"", self.start
 
-        def derivatives(curve: np.ndarray) -> np.ndarray:
-            if self._jac is None:
-                return self._both(x)[1] if self.is_exact else np.full((curve.size, x.size), np.nan)
-            found = np.asarray(self._jac(self._xdata, *self._all(x)), float)
-            if found.shape != (shape := (curve.size, len(self._parameters.names))) and not (
-                shape[1] == 1 and found.size == curve.size
-            ):
-                raise ValueError(f"`jac` must return shape {shape}, not {found.shape}.")
-            return found.reshape(shape)[:, self._parameters.free]
+    def _derivatives(self, x: np.ndarray) -> np.ndarray:
+        if self._jac is None:
+            assert self.compiled is not None
+            return self.compiled.at(x)[1:]
+        found = np.asarray(self._as_user(self._jac, self._xdata, *self._all(x)), self._dtype)
+        if found.shape != (shape := (self._own_size, len(self._parameters.names))) and not (
+            shape[1] == 1 and found.size == shape[0]
+        ):
+            raise ValueError(f"`jac` must return shape {shape}, not {found.shape}.")
+        columns = found.reshape(shape).T[list(self._parameters.free)]
+        return columns.reshape(len(x), *(self.shape if shape[0] > 1 else ()))
 
-        return self._remembered("jacobian", x, compute)
+    def _first_output(self, xdata: Any) -> Any:
+        self._xdata, self.num_calls = xdata, 1
+        refuse_jax_after_a_fork(lambda: self._f(xdata, *self._parameters.start))
+        return self._f(xdata, *self._parameters.start)
 
-    def curvature(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        """Along `direction`, by one more call. Zero where that shows nothing but rounding."""
-        curve, jacobian = self.linearised(x)
-        effect = np.max(abs(direction) * abs(jacobian))
-        reach = np.max(
-            abs(direction) / np.maximum(abs(x), abs(self.start)), initial=0, where=x != 0
+    def _borrowed(self, x: np.ndarray) -> np.ndarray:
+        """The curve, in an array that the model may write to again."""
+        self.num_calls += 1
+        if self.compiled is not None:
+            return self._tidied(self.compiled.at(x)[0])
+        return self._tidied(self._as_user(self._f, self._xdata, *self._all(x)))
+
+    def _tidied(self, output: Any, leading: tuple[int, ...] = ()) -> np.ndarray:
+        values, shape = np.asarray(output, self._dtype), leading + self.shape
+        if values.shape != shape:
+            own = values.shape[len(leading) :]
+            ones = (1,) * (len(self.shape) - len(own))
+            values = np.broadcast_to(values.reshape(leading + ones + own), shape)
+        if self.is_missing is not None:
+            values = np.where(self.is_missing, 0, values)
+        return paired(values.reshape(*leading, -1))
+
+    def _all(self, x: np.ndarray) -> Any:
+        _, values, _, _, free = self._parameters
+        return x if len(x) == len(values) else with_free(values, free, x)
+
+
+def require_numbers(output: Any, data: Data) -> None:
+    if output is None or dates.is_dated(output):
+        raise TypeError("`f` must return numbers.")
+    if np.iscomplexobj(output) and not data.is_complex:
+        raise TypeError(
+            "`f` returns complex numbers, but `ydata` is real. Return the part that was measured, "
+            "or pass `ydata` as complex to fit both."
         )
-        length = max(np.fmin(1e-4 * abs(curve).max() / effect, 1e-3 / reach), _SHORTEST_PROBE)
-        for share in (length, -length):
-            there = x + share * direction
-            if np.isfinite(there).all() and np.array_equal(np.clip(there, *self.limits), there):
-                missed = self.curve(there) - curve - jacobian @ (there - x)
-                noise = _EPS * (abs(curve) + abs(jacobian) @ abs(x)).max()
-                if abs(missed).max() > 8 * (noise + self.accuracy * length * effect):
-                    return 2 * missed / share**2
-                break
-        return 0 * curve
-
-    def _examined(self, xdata: Any) -> tuple[int, ...]:
-        """The curve's shape. Inside a trace NumPy code just runs, while JAX's compiles nothing."""
-        self._xdata, outputs = xdata, []
-        with contextlib.suppress(*UNTRACEABLE):  # then it may use JAX, but needs real values
-            jax.eval_shape(lambda: outputs.append(self._output(self.start)))
-            if not is_traced(outputs[0]):
-                return np.shape(outputs[0])
-            self._latest.clear()
-            fixed = self._f, self._xdata, self._parameters.start, self._parameters.free
-            self._compiled = close(_with_jacobian, _free_part, *fixed)
-            return outputs[0].shape
-        return np.shape(self._output(self.start))
-
-    def _at_present_points(self, values: np.ndarray) -> np.ndarray:
-        is_whole = values.shape[-1] != self._is_present.size or self._is_present.all()
-        return values if is_whole else np.where(self._is_present, values, 0)
-
-    def _all(self, x: np.ndarray) -> list[Any]:
-        return with_free(self._parameters.start, self._parameters.free, x)
-
-    def _output(self, x: np.ndarray) -> Any:
-        def compute() -> Any:
-            self.num_calls += 1
-            return curve_of(self._f, self._xdata, self._all(x))
-
-        return self._remembered("curve", x, compute)
-
-    def _both(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        def compute() -> Any:
-            self.num_calls += 1
-            return jax.device_get(programs.call(Closed.__call__, self._compiled, x))
-
-        return self._remembered("both", x, compute)
-
-    def _remembered(self, name: str, x: np.ndarray, compute: Callable[[], Any]) -> Any:
-        if self._latest.get(name, (None,))[0] != (key := x.tobytes()):
-            self._latest[name] = key, compute()
-        return self._latest[name][1]
-
-
-def curve_of(f: Any, xdata: Any, values: Any) -> Any:
-    output = f(xdata, *values)
-    if output is None or np.iscomplexobj(output) or dates.is_dated(output):
-        raise TypeError("`f` must return real numbers. For complex ones use `least_squares`.")
-    return output
 
 
 def with_usable_x(attempt: Callable[[Any], T], xdata: Any, fitted: Any) -> T:
@@ -169,21 +169,3 @@ def with_usable_x(attempt: Callable[[Any], T], xdata: Any, fitted: Any) -> T:
 
 def _as_array(leaf: Any) -> Any:
     return as_array("xdata", leaf) if is_table(leaf) else leaf
-
-
-def _free_part(f: Any, xdata: Any, values: Array, free: tuple[int, ...]) -> Array:
-    return values[: len(free)]
-
-
-def _with_jacobian(
-    x: Array, f: Any, xdata: Any, values: Array, free: tuple[int, ...]
-) -> tuple[Array, Array]:
-    def curve(x: Array) -> tuple[Array, Array]:
-        return (jnp.ravel(f(xdata, *with_free(values, free, x))).astype(x.dtype),) * 2
-
-    try:
-        return jax.jacfwd(curve, has_aux=True)(x)[::-1]
-    except UNTRACEABLE:
-        raise
-    except TypeError:  # a `custom_vjp`, as in `odeint`, has no forward mode
-        return jax.jacrev(curve, has_aux=True)(x)[::-1]

@@ -68,7 +68,7 @@ class CurveFit:
         shape = data.y.shape if data.y.size >= found.curve.size else found.curve.shape
         residuals = (data.y.ravel() - found.curve).reshape(shape)
         residuals = data.at_present_points(residuals) if xp is np else residuals
-        sums = xp.sum(found.whitened**2), spread.dof, found.status, stderr, found.count
+        sums = found.chi_square, spread.dof, found.status, stderr, found.count
         return cls(popt, pcov, residuals, *sums, spread, data, parameters[2:4], settings)
 
     def __iter__(self) -> Iterator[Any]:

@@ -9,8 +9,11 @@ from jax_ngmres._jacobian.interface import Jacobian
 from jax_ngmres._jacobian.linear_model import LinearModel
 from jax_ngmres._problem.rows import Rows
 from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.leaves import namespace
+from jax_ngmres._trees.reductions import largests_of
 from jax_ngmres._trees.vector import Vector
 
+KEPT = 0.5  # of the units, from one step to the next
 _MOST_SPREAD = 100  # between the sizes of equations that are taken as they come
 _LEAST_EFFECT = 0.3  # of the largest that any entry has: so none moves by many times its size
 _MOST_EFFECT = 100  # times the residuals: an entry with more is an offset, such as a date
@@ -41,7 +44,7 @@ def balancing(solver: Solver, x: Vector, rows: Rows, jacobian: Jacobian) -> Rows
 def remembered(
     memory: Memory, x: Vector, model: LinearModel, forgets: Array, has_moved: Array
 ) -> Memory:
-    share = jnp.where(forgets, 0, jnp.where(has_moved, 0.5, 1))
+    share = jnp.where(forgets, 0, jnp.where(has_moved, KEPT, 1))
     norms = vec.scale(model.size, model.column_norms)
     return memory._replace(
         units=vec.each(jnp.fmax, vec.scale(share, memory.units), norms),
@@ -56,8 +59,12 @@ def first_radius(solver: Solver, x: Vector, model: LinearModel) -> Array:
     """
     if not solver.is_dense:
         return jnp.full_like(model.size, jnp.inf)
-    effects = vec.multiply(model.column_norms, x)
-    return jnp.sqrt(jnp.maximum(vec.dot(effects, effects), 2 * model.cost)) * model.size
+    return dense_radius(x[0], model.column_norms[0], model.cost) * model.size
+
+
+def dense_radius(x: Array, norms: Array, cost: Array) -> Array:
+    xp = namespace(x)
+    return xp.sqrt(xp.maximum(((norms * x) ** 2).sum(), 2 * cost))
 
 
 def of_unknowns(
@@ -68,8 +75,8 @@ def of_unknowns(
     if not solver.is_dense:
         remembered = vec.scale(_REMEMBERED / model.size, units)
         return _raised(vec.each(jnp.fmax, model.column_norms, remembered), x)
-    least = vec.scale(~has_restarted, _least_scaling(model, x))
-    return vec.each(lambda units, least: jnp.fmax(units / model.size, least), units, least)
+    least = ~has_restarted * least_scaling(x[0], model.column_norms[0], model.cost)
+    return (jnp.fmax(units[0] / model.size, least),)
 
 
 def _raised(norms: Vector, x: Vector) -> Vector:
@@ -84,15 +91,13 @@ def _raised(norms: Vector, x: Vector) -> Vector:
     return vec.each(lambda n, size: jnp.clip(least / size, n, _MOST_RAISE * n), norms, sizes)
 
 
-def _least_scaling(model: LinearModel, x: Vector) -> Vector:
+def least_scaling(x: Array, norms: Array, cost: Array) -> Array:
     """One in which no entry is free to move by many times its size, however small its effect.
 
     Scaled by its column's norm, a rate that has died out would be sent to infinity. An entry of 0,
     or of 1e-10 beside others of 1, has yet to show its size.
     """
-    largest, effect = vec.largests(x, vec.multiply(model.column_norms, x))
-    effect = jnp.minimum(effect, _MOST_EFFECT * jnp.sqrt(2 * model.cost))
-    least = _LEAST_SIZE * jnp.minimum(largest, 1)
-    return vec.each(
-        lambda x: jnp.where(x == 0, 0, _LEAST_EFFECT * effect / jnp.maximum(abs(x), least)), x
-    )
+    (largest, effect), xp = largests_of([x, norms * x]), namespace(x)
+    effect = xp.minimum(effect, _MOST_EFFECT * xp.sqrt(2 * cost))
+    least = _LEAST_SIZE * xp.minimum(largest, 1)
+    return xp.where(x == 0, 0, _LEAST_EFFECT * effect / xp.maximum(abs(x), least))

@@ -57,7 +57,8 @@ def searched(solver: Solver, source: Source, options: Options, run: Run, budget:
 
     def attempt(old: _Search) -> _Search:
         phase, (radius, is_stepping) = old.course.verdict.phase, _radius(local, old, allowance)
-        subproblem, plan = trust_region.planned(solver, local, old.subproblem, radius, is_stepping)
+        where = local.model.jacobian, local.point.x, solver.objective.box
+        subproblem, plan = trust_region.planned(old.subproblem, *where, radius, is_stepping)
         request = _requested(solver, local, memory, simpler, plan, phase)
         reply, stride = _answered(solver, source, local, plan, request)
 
@@ -145,7 +146,7 @@ def _aimed(
 ) -> tuple[Vector, Rows, Stride]:
     """Where to evaluate, and the change that the linear model predicts."""
     x, phase = local.point.x, request.phase
-    bent, stride = trust_region.accelerated(local, plan, acceleration)
+    bent, stride = trust_region.accelerated(plan, acceleration, local.scaling, local.model.size)
     is_planned = (phase == Phase.STEP) | (phase == Phase.CONTINUE)
     target = _reached(solver.objective, x, vec.select(is_planned, bent, request.move))
     # The model judges a step without its bend. An entry that rounding keeps in place gains nothing.
@@ -157,14 +158,7 @@ def _aimed(
 
 def _reached(objective: Objective, x: Vector, move: Vector) -> Vector:
     target = objective.reached(x, vec.each(lambda m: jnp.where(jnp.isfinite(m), m, 0), move))
-    if objective.box is None:
-        return target
-
-    def on_faces(x: Array, move: Array, target: Array, low: Array, high: Array) -> Array:
-        """x + (bound − x) may round to just inside."""
-        return jnp.where(move <= low - x, low, jnp.where(move >= high - x, high, target))
-
-    return vec.each(on_faces, x, move, target, *objective.box)
+    return target if objective.box is None else objective.box.landed(x, move, target)
 
 
 @stage

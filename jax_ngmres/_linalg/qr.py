@@ -1,12 +1,15 @@
 """The triangle of a QR factorisation. A matrix comes transposed, so its columns are contiguous."""
 
+import functools
 import itertools
 import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
+from scipy.linalg import lapack
 
 from jax_ngmres._problem.rows import Columns, Rows, column_norms, scaled_columns
 from jax_ngmres._runtime.batches import without_batched_lapack
@@ -37,6 +40,27 @@ def qr_triangle(columns: Columns, is_normalised: bool = False) -> Array:
     return jax.sharding.auto_axes(_triangle, out_sharding=PartitionSpec())(columns)
 
 
+def triangle_in_numpy(columns: np.ndarray) -> np.ndarray:
+    """The same for one matrix on the host, which it does not copy whole."""
+    width, height = columns.shape
+    if height > (most := _rows_in_a_block(width)):
+        blocks = (columns[:, start : start + most] for start in range(0, height, most))
+        return triangle_in_numpy(np.hstack([triangle_in_numpy(block).T for block in blocks]))
+    if height < width:
+        columns = np.pad(columns, [(0, 0), (0, width - height)])
+    return lapack.dgeqrf(columns.T)[0][:width] * _upper_half(width)
+
+
+def _rows_in_a_block(width: int) -> int:
+    return max(_BLOCK_ENTRIES // width, _TALL * width)
+
+
+@functools.lru_cache(8)
+def _upper_half(width: int) -> np.ndarray:
+    """A product with it is several times as quick as `np.triu`."""
+    return np.tri(width).T
+
+
 def _triangle(columns: Columns) -> Array:
     stack = jnp.concatenate(list(map(_condensed, _real_parts(columns))), axis=1)
     if is_at_most(stack.shape[1], len(stack)):
@@ -53,7 +77,7 @@ def _condensed(columns: Array) -> Array:
     if jax.export.is_symbolic_dim(columns.size):
         return columns.reshape(len(columns), -1)
     width, blocks = len(columns), _by_shard(columns)
-    num_rows, most = blocks.shape[-1], max(_BLOCK_ENTRIES // width, _TALL * width)
+    num_rows, most = blocks.shape[-1], _rows_in_a_block(width)
     count = math.ceil(num_rows / most)
     if count * math.prod(blocks.shape[1:-1]) == 1:
         return columns.reshape(width, -1)

@@ -1,13 +1,16 @@
 """The singular value decomposition. A matrix comes transposed, so its columns are contiguous."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from scipy.linalg import lapack
 
 from jax_ngmres._linalg.qr import FEW_COLUMNS
 from jax_ngmres._runtime import varying
 from jax_ngmres._runtime.batches import without_batched_lapack
 from jax_ngmres._runtime.lanes import small
 from jax_ngmres._runtime.loops import plain_loop
+from jax_ngmres._trees.leaves import namespace
 from jax_ngmres._trees.reductions import sums_of
 from jax_ngmres._trees.vector import inverse_or_zero
 
@@ -18,7 +21,11 @@ def svd(columns: Array) -> tuple[Array, Array, Array]:
     """Uᵀ, the singular values in any order, and Vᵀ. There are as many as the shorter side."""
     if len(columns) > columns.shape[1]:
         return svd(columns.T)[::-1]
-    columns = jnp.where(jnp.isfinite(columns), columns, 0)  # LAPACK may not return from NaN
+    xp = namespace(columns)
+    columns = xp.where(xp.isfinite(columns), columns, 0)  # LAPACK may not return from NaN
+    if xp is np:
+        left, values, right, _ = lapack.dgesvd(columns.T, 1, 0)
+        return left.T, values, right
     if len(columns) > FEW_COLUMNS:
         return without_batched_lapack(_library_svd, _plain_svd)(columns)
     return small(_library_svd, _plain_svd)(columns)

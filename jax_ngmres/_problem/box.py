@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax_ngmres._problem.point import Point
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
+from jax_ngmres._trees.leaves import namespace
 from jax_ngmres._trees.vector import Vector
 
 
@@ -48,7 +49,16 @@ class Box(NamedTuple):
         return vec.any_of(vec.each(jnp.logical_not, valid))
 
     def clip(self, x: Vector) -> Vector:
-        return vec.each(jnp.clip, x, *self)
+        return vec.each(namespace(x[0]).clip, x, *self)
+
+    def landed(self, x: Vector, move: Vector, target: Vector) -> Vector:
+        """`target`, on each face that `move` reaches: x + (bound − x) may round to just inside."""
+        where = namespace(x[0]).where
+
+        def on_faces(x: Array, move: Array, target: Array, low: Array, high: Array) -> Array:
+            return where(move <= low - x, low, where(move >= high - x, high, target))
+
+        return vec.each(on_faces, x, move, target, *self)
 
     def facing(self, move: Vector) -> Vector:
         """The bound towards which each entry goes."""

@@ -8,7 +8,7 @@ from jax.extend import core
 # For work that a jaxpr does not show: about 0.1 ms on a CPU, as much as a call to Python takes.
 UNSEEN_WORK = 2**19
 _LEAST_WORK = 64  # for an equation, however small its operands
-_CALLBACKS = "pure_callback", "io_callback"
+_CALLBACKS = "pure_callback", "io_callback", "pause"
 
 # Nanoseconds for each entry of an equation's largest array, on two cores of a recent CPU.
 _STREAMED = 0.07  # arithmetic, rearrangement and the operands of a product

@@ -65,6 +65,10 @@ def lockstep_loop(
 
 def plain_loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
     """Without the bundling, which adds to the program. Its carry varies as its condition does."""
+    if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(start)):  # all in NumPy
+        while condition(start):
+            start = body(start)
+        return start
     axes = varying.axes_of(condition(start)) if varying.is_manual() else varying.Axes()
     return lax.while_loop(
         condition, lambda carry: varying.along(axes, body(carry)), varying.along(axes, start)

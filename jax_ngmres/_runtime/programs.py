@@ -1,5 +1,6 @@
 """Calls a function under `jax.jit`, tracing the arrays among its arguments and fixing the rest."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from jax_ngmres._runtime.skeleton import split
 from jax_ngmres._trees.leaves import PyTree
 
 _jitted = Cache[Any](256)
+_processes = set[int]()  # that have used XLA: this one, or one that it was forked from
 
 
 @jax.tree_util.register_pytree_node_class
@@ -40,6 +42,7 @@ def call(function: Callable[..., PyTree], *args: Any) -> PyTree:
 
 def jitted(function: Callable[..., PyTree], *args: Any) -> tuple[Any, list[Any]]:
     """A jitted function from the data in `args` to an output with a `tree()`, and that data."""
+    require_own_process()
     data, skeleton = split(args)
     program = _jitted.get((function, skeleton))
     if program is None:
@@ -53,3 +56,17 @@ def jitted(function: Callable[..., PyTree], *args: Any) -> tuple[Any, list[Any]]
         program = jax.jit(run)
         _jitted.put((function, skeleton), program, skeleton.leaves())
     return program, data
+
+
+def is_forked() -> bool:
+    return bool(_processes) and os.getpid() not in _processes
+
+
+def require_own_process() -> None:
+    """XLA's threads do not survive a fork, and the child would wait for them for ever."""
+    if is_forked():
+        raise RuntimeError(
+            "This solve needs JAX, which cannot run in a process that was forked after its first "
+            'use. Start the workers with `multiprocessing.get_context("spawn")`.'
+        )
+    _processes.add(os.getpid())

@@ -7,16 +7,21 @@ import jax
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.extend import core
 
 from jax_ngmres._runtime import varying
 from jax_ngmres._trees.leaves import is_traced
 
 T = TypeVar("T")
 
+with jax.core.eval_context():
+    _UNTRANSFORMED = core.get_opaque_trace_state()
+
 
 def is_deferred() -> bool:
     """Whether we are being traced, as by the user's own `jit`, so that nothing runs yet."""
-    return is_traced(lax.iota(np.int32, 1))
+    # An operation would start a backend, which a fit in NumPy has no use for.
+    return core.get_opaque_trace_state() != _UNTRANSFORMED and is_traced(lax.iota(np.int32, 1))
 
 
 def is_debugged() -> bool:

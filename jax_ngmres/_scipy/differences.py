@@ -175,10 +175,13 @@ class Differences:
 
 
 def parabola(one: Sample, middle: Sample, other: Sample) -> tuple[Any, Any]:
-    """Its slope at `middle`, and its curvature. The values may be arrays."""
+    """Its slope at `middle`, and its curvature. The values may be long arrays."""
     (a, at_a), (x, value), (b, at_b) = one, middle, other
-    to_a, to_b = (at_a - value) / (a - x), (at_b - value) / (b - x)
-    return to_a + to_b - (at_b - at_a) / (b - a), 2 * (to_b - to_a) / (b - a)
+    slope, curvature = (at_a - value) / (a - x), (at_b - value) / (b - x)
+    curvature -= slope
+    curvature *= 2 / (b - a)
+    slope += curvature * ((x - a) / 2)
+    return slope, curvature
 
 
 def stencil(entry: float, width: Any, lower: float, upper: float) -> tuple[float, float]:

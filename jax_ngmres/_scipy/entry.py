@@ -13,7 +13,7 @@ from jax_ngmres._arguments import checks as check
 from jax_ngmres._arguments.data import as_array
 from jax_ngmres._arguments.params import as_unknowns
 from jax_ngmres._minimize.entry import pose, solve
-from jax_ngmres._runtime import host
+from jax_ngmres._runtime import host, interpreter
 from jax_ngmres._runtime.cpu import float64_on_cpu
 from jax_ngmres._runtime.settings import with_current_settings
 from jax_ngmres._scipy import options
@@ -117,17 +117,17 @@ def scipy_method(
         return is_stopped_by(callback, x=progress.params, fun=float(progress.value))
 
     differences = functools.partial(Differences, steps=steps, limits=limits, size=start.size)
-    function, server = NumpyFunction(fun, jac, args, differences, gtol, max_evals), host.Server()
+    function = NumpyFunction(fun, jac, args, differences, gtol, max_evals)
     hosted = with_current_settings(function)
     reporting = None if callback is None else with_current_settings(report)
     with (
         float64_on_cpu(),
-        host.reachable(server, hosted) as handle,
-        watching(False, reporting, server) as (monitor, call),
+        host.reachable(hosted) as handle,
+        watching(False, reporting) as (monitor, _),
     ):
         problem = pose(numpy_loss, as_unknowns(start), (handle,), limits, method, packed=True)
         budgets = Options.checked(ftol, max_steps, max_evals, False, monitor)
-        result = call(solve, problem, gtol, budgets, None)
+        result = interpreter.call(solve, problem, gtol, budgets, None)
         # As in L-BFGS-B, a minimum is a success even where rounding keeps the gradient over `gtol`.
         if gtol and result.status in (Status.PRECISION_LIMIT, Status.STALLED):
             function.tol, steps_taken = None, result.num_steps
@@ -135,7 +135,7 @@ def scipy_method(
                 max_steps=budgets.max_steps - steps_taken,
                 max_evals=budgets.max_evals - result.num_evals,
             )
-            result = call(
+            result = interpreter.call(
                 solve, problem._replace(params=result.params), None, budgets, result.state
             )
             result = dataclasses.replace(result, num_steps=steps_taken + result.num_steps)

@@ -1,10 +1,10 @@
 """Makes a JAX loss of a NumPy function that cannot be traced."""
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -79,10 +79,8 @@ def numpy_loss(x: Array, function: host.Handle) -> Array:
     return loss(x, function)
 
 
-@jax.jit  # see `host.call`
 def _value_and_grad(x: Array, function: host.Handle) -> tuple[Array, Array]:
-    ends_the_solve = jnp.nan * x[0], jnp.nan * x
-    return host.call(function, lambda function, x: function(x), ends_the_solve, x)
+    return host.call_bare(function, operator.call, (x[0], x), x)
 
 
 def _scalar(value: Any) -> float:

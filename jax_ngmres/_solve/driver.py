@@ -10,6 +10,7 @@ from jax_ngmres._arguments import checks as check
 from jax_ngmres._problem.objective import Objective
 from jax_ngmres._runtime import varying
 from jax_ngmres._runtime.drivers import driver, stage
+from jax_ngmres._runtime.interpreter import may_pause
 from jax_ngmres._runtime.loops import while_loop
 from jax_ngmres._solve import history
 from jax_ngmres._solve.monitor import Monitor, Progress
@@ -77,12 +78,20 @@ def drive(
             leave the run `within_budget`.
     """
     monitor = options.monitor
+    # A bar needs no pause at each turn, so the turns between two reports are one compiled loop.
+    skips_turns = monitor is not None and not monitor.has_callback and may_pause.get()
 
     def as_known(run: Run) -> Objective:
         return objective._replace(scales=run.state.records.scales, measured_noise=run.noise)
 
     def goes_on(run: Run) -> Array:
         return run.is_unfinished & (review is None or cursor is not None or run.status != PAUSED)
+
+    def reported(run: Run, is_active: Array) -> Run:
+        assert monitor is not None
+        seen = _progress(objective, run._replace(memo=None))
+        stop, report_at = monitor.report(seen, options.max_steps, run.report_at, is_active)
+        return _ended(run._replace(report_at=report_at), stop, Status.STOPPED)
 
     def turn(run: Run) -> Run:
         # Under `vmap` a finished lane steps on, and must not hold the others up in a search.
@@ -91,18 +100,24 @@ def drive(
         run, step = advance(as_known(run), run, budget)
         counted = _counted(objective, options, run._replace(memo=None), step, old_status)
         run = counted._replace(memo=run.memo)
-        if monitor is not None:
-            seen, is_active = _progress(objective, counted), was_running & step.moved
-            stop, report_at = monitor.report(seen, options.max_steps, run.report_at, is_active)
-            run = _ended(run._replace(report_at=report_at), stop, Status.STOPPED)
+        if monitor is not None and not skips_turns:
+            run = reported(run, was_running & step.moved)
         if look_ahead is None:
             return within_budget(options, run)
         budget = _evals_left(options.max_evals, run.num_evals, was_running)
         return look_ahead(as_known(run), run, budget)
 
+    def to_next_report(run: Run) -> Run:
+        due_at = jnp.maximum(run.report_at, 1)
+        run = driver().loop(lambda run: goes_on(run) & (run.num_steps < due_at), turn, run, loop)
+        return reported(run, run.num_steps > 0)
+
+    def turns(run: Run) -> Run:
+        return driver().loop(goes_on, to_next_report if skips_turns else turn, run, loop)
+
     def run_and_review(carry: tuple[Array, Run]) -> tuple[Array, Run]:
         assert review is not None
-        run = driver().loop(goes_on, turn, carry[1]._replace(search=None), loop)
+        run = turns(carry[1]._replace(search=None))
         run = run._replace(search=carry[1].search)
         # Under `vmap` a lane that has had its last review is given no evaluations for another.
         budget = _evals_left(options.max_evals, run.num_evals, carry[0])
@@ -113,7 +128,7 @@ def drive(
         objective, options, Run(state, status, memo=memo, cursor=cursor, search=search)
     )
     if review is None:
-        run = driver().loop(goes_on, turn, run, loop)
+        run = turns(run)
     else:
         run = driver().loop(lambda carry: carry[0], run_and_review, (yes, run), while_loop)[1]
     if run.history is not None:

@@ -131,7 +131,7 @@ class _Watcher:
 
 @contextlib.contextmanager
 def watching(
-    progress: bool, callback: Any, server: host.Server | None = None, needs_host: bool = False
+    progress: bool, callback: Any, needs_host: bool = False
 ) -> Iterator[tuple[Monitor | None, Callable[..., Any]]]:
     """A monitor if one is wanted, and the function with which to call the solver.
 
@@ -140,17 +140,17 @@ def watching(
     """
     if callback is not None:
         check.function("callback", callback, "callback(progress)")
-    is_watched = progress or callback is not None
-    server = server or (host.Server() if is_watched else None)
-    call: Any = programs.call if server is None else server.call
-    if needs_host:
-        call = functools.partial(call_in_python, call)
-    if server is None or not is_watched:
-        yield None, call
+
+    def driven(call: Callable[..., Any]) -> Callable[..., Any]:
+        return functools.partial(call_in_python, call) if needs_host else call
+
+    if not progress and callback is None:
+        yield None, driven(programs.call)
         return
     watcher = _Watcher(bool(progress), callback)
-    with host.reachable(server, watcher) as handle, contextlib.closing(watcher):
-        yield Monitor(handle, callback is not None), call
+    with host.reachable(watcher) as handle, contextlib.closing(watcher):
+        call = functools.partial(host.solve_with, handle)
+        yield Monitor(handle, callback is not None), driven(call)
 
 
 def _plain(x: Array) -> Array:

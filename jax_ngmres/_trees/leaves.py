@@ -8,11 +8,17 @@ import numpy as np
 
 PyTree = Any
 
-_ARRAY_TYPES = jax.Array, np.ndarray, np.generic
+_NUMPYS = np.ndarray, np.generic
+_ARRAY_TYPES = jax.Array, *_NUMPYS
 
 
 def is_array(leaf: Any) -> bool:
     return isinstance(leaf, _ARRAY_TYPES)
+
+
+def namespace(array: Any) -> Any:
+    """NumPy for its own arrays, or else `jax.numpy`. Formulas that serve both call it `xp`."""
+    return np if isinstance(array, _NUMPYS) else jnp
 
 
 def is_free(leaf: Any) -> bool:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 _SHORT = range(33, 4096)  # fewer entries make one kernel anyway, and more go to a library
@@ -32,6 +33,8 @@ def sum_of(array: Array) -> Array:
 def sums_of(arrays: Sequence[Array], axes: Sequence[int] | None = None) -> Sequence[Array]:
     """Of arrays that have one shape and dtype: in one kernel, unless they may be sharded."""
     first = arrays[0]
+    if isinstance(first, np.ndarray):
+        return [np.add.reduce(array, axes and tuple(axes)) for array in arrays]
     axes = range(first.ndim) if axes is None else axes
     if jax.device_count() == 1 and not jax.export.is_symbolic_dim(first.size):
         if first.size < _SHORT.stop:
@@ -44,6 +47,8 @@ def sums_of(arrays: Sequence[Array], axes: Sequence[int] | None = None) -> Seque
 def largests_of(arrays: Sequence[Array]) -> Sequence[Array]:
     """`largest_of` for each, in one kernel as `sums_of` is."""
     first = arrays[0]
+    if isinstance(first, np.ndarray):
+        return [np.maximum.reduce(abs(array), None) for array in arrays]
     if not is_at_most(first.size, _MOST_FOR_JOINT_MAXIMA) or jax.device_count() > 1:
         return list(map(largest_of, arrays))
     zeros, sizes = (first.dtype.type(0),) * len(arrays), tuple(map(lax.abs, arrays))

@@ -7,10 +7,12 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
+from jax_ngmres._trees.leaves import namespace
 from jax_ngmres._trees.reductions import (
     is_short,
     largest_of,
@@ -50,7 +52,7 @@ def scale(factor: ArrayLike, x: Vector) -> Vector:
 
 def without(mask: Vector, x: Vector) -> Vector:
     """`x` with zeros where `mask` is true."""
-    return each(lambda mask, part: jnp.where(mask, 0, part), mask, x)
+    return each(lambda mask, part: namespace(part).where(mask, 0, part), mask, x)
 
 
 def where(mask: Vector, if_true: Vector, if_false: Vector) -> Vector:
@@ -58,7 +60,7 @@ def where(mask: Vector, if_true: Vector, if_false: Vector) -> Vector:
 
 
 def any_of(mask: Vector) -> Array:
-    return functools.reduce(operator.or_, map(jnp.any, mask))
+    return functools.reduce(operator.or_, (part.any() for part in mask))
 
 
 def all_of(mask: Vector) -> Array:
@@ -158,6 +160,8 @@ def is_small(matrix: Array) -> bool:
 
 def matmul(a: Array, b: Array) -> Array:
     """Of matrices or vectors."""
+    if namespace(a) is namespace(b) is np:
+        return a.dot(b)
     assert b.ndim <= 2
     if is_small(a) and b.ndim == 1:
         return sum_along(a * b[None], 1)
@@ -182,7 +186,8 @@ def absolute_dot(x: Vector, y: Vector) -> Array:
 
 def inverse_or_zero(x: Array) -> Array:
     inverse = 1 / x
-    return jnp.where(jnp.isfinite(inverse), inverse, 0)
+    xp = namespace(x)
+    return xp.where(xp.isfinite(inverse), inverse, 0)
 
 
 def norm(x: Vector) -> Array:

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jax_ngmres._jacobian.dense import differences
@@ -17,7 +16,7 @@ from jax_ngmres._problem.rows import Columns, Rows, bordered, safe_norms
 from jax_ngmres._runtime.settings import replicated
 from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.layout import Layout
-from jax_ngmres._trees.leaves import PyTree, is_traced
+from jax_ngmres._trees.leaves import PyTree, is_traced, namespace
 from jax_ngmres._trees.vector import Vector, inverse_or_zero, matmul, scrambled
 from jax_ngmres._uncertainty.derived import Derived, flat, with_errors
 from jax_ngmres._uncertainty.noise import Noise
@@ -78,7 +77,7 @@ class Spread(NamedTuple):
     def _matrices(self, changes: Array, stderr: Array) -> tuple[Array, Array]:
         xp, known = self._xp, self._known(changes)
         directions = known / xp.where(xp.isfinite(stderr), self._norms(known), xp.nan)[:, None]
-        correlation = xp.clip(self._product(directions, directions.T), -1, 1)
+        correlation = xp.clip(matmul(directions, directions.T), -1, 1)
         return correlation, marked(stderr[:, None] * correlation * stderr, stderr, xp)
 
     def errors_of(self, changes: Array) -> Array:
@@ -108,14 +107,11 @@ class Spread(NamedTuple):
 
     @property
     def _xp(self) -> Any:
-        return np if isinstance(self.factor, np.ndarray) else jnp
-
-    def _product(self, a: Array, b: Array) -> Array:
-        return a @ b if self._xp is np else matmul(a, b)
+        return namespace(self.factor)
 
     def _known(self, changes: Array) -> Array:
         known = self._xp.where(self.is_null, 0, changes)
-        return known if self.mixing is None else self._product(known, self.mixing)
+        return known if self.mixing is None else matmul(known, self.mixing)
 
     def _norms(self, matrix: Array) -> Array:
         return safe_norms(matrix.T, self._xp)
@@ -139,18 +135,23 @@ def of_residuals(
     (is_held,) = estimate.holds((-matmul(triangle[:, -1], jacobian * per_norm) * per_norm,))
     if noise.sandwich and noise.cost.robust:
         jacobian = qr_triangle(vec.multiply(noise.weights(rows), columns))
-    _, values, right = svd(jnp.where(is_held, 0, jacobian * per_norm).T)
-    floor = RANK_ULPS * eps * jnp.maximum(jnp.max(values), 1)
-    units = jnp.where(is_held, 0, jnp.where(per_norm > 0, per_norm, 1))
-    factor = units[:, None] * right.T / jnp.maximum(values, floor)
-    factor += jnp.sum(0 * triangle)
+    factor, is_null = inverse_factor(jnp.where(is_held, 0, jacobian), per_norm, eps)
+    factor = jnp.where(is_held[:, None], 0, factor) + jnp.sum(0 * triangle)
 
-    dof, mixing = count - jnp.sum(values > floor, dtype=count.dtype), None
+    dof, mixing = count - jnp.sum(~is_null, dtype=count.dtype), None
     if noise.sandwich:
         meat = qr_triangle(vec.multiply(noise.sizes(rows), columns))
-        mixing = matmul(meat, jnp.where(values > floor, factor, 0)).T
+        mixing = matmul(meat, jnp.where(is_null, 0, factor)).T
     held, scale = (is_held, estimate.is_fixed[0]), noise.scale(rows, count, dof)
-    return Spread(estimate.inside[0], factor, values <= floor, *held, scale, mixing, dof)
+    return Spread(estimate.inside[0], factor, is_null, *held, scale, mixing, dof)
+
+
+def inverse_factor(jacobian: Array, per_norm: Array, eps: Any) -> tuple[Array, Array]:
+    """W, and which of its columns are null. `per_norm` gives J's columns a length of 1."""
+    (_, values, right), xp = svd((jacobian * per_norm).T), namespace(jacobian)
+    floor = RANK_ULPS * eps * xp.maximum(values.max(), 1)
+    units = xp.where(per_norm > 0, per_norm, 1)
+    return units[:, None] * right.T / xp.maximum(values, floor), ~(values > floor)
 
 
 def of_likelihood(

@@ -1,16 +1,18 @@
 """The Levenberg-Marquardt step: the subproblem's, kept in bounds and bent along a valley."""
 
+import operator
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from jax_ngmres._gauss_newton.phases import Phase, Request
-from jax_ngmres._gauss_newton.solver import Linearisation, Solver
+from jax_ngmres._gauss_newton.solver import Solver
 from jax_ngmres._gauss_newton.subproblems.interface import Subproblem
+from jax_ngmres._jacobian.interface import Jacobian
 from jax_ngmres._problem.box import Box
 from jax_ngmres._runtime.drivers import driver, stage
 from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.leaves import namespace
 from jax_ngmres._trees.vector import Vector
 
 _MOST_ACCELERATION = 0.75  # of the step, as Transtrum and Sethna advise
@@ -33,10 +35,9 @@ class Stride(NamedTuple):
 
 
 def planned(
-    solver: Solver, local: Linearisation, whole: Subproblem, radius: Array, wanted: Array
+    whole: Subproblem, jacobian: Jacobian, x: Vector, box: Box | None, radius: Array, wanted: Array
 ) -> tuple[Subproblem, Plan]:
     """`whole`, with what it has computed on the way; and the plan."""
-    jacobian, box = local.model.jacobian, solver.objective.box
     whole = whole.within(jacobian, radius, wanted)
     plan = Plan(whole.step, whole)
     if box is None:
@@ -47,9 +48,9 @@ def planned(
         old = carry[1]
         rest = whole.holding(jacobian, old.free, old.fixed).within(jacobian, radius, wanted)
         plan = Plan(vec.add(old.fixed, rest.step), rest)
-        return plan, _next_round(box, local.point.x, plan.step, old, wanted)
+        return plan, _next_round(box, x, plan.step, old, wanted)
 
-    start = plan, _next_round(box, local.point.x, plan.step, None, wanted)
+    start = plan, _next_round(box, x, plan.step, None, wanted)
     return whole, driver().loop(lambda carry: carry[1].is_due, stop_those, start)[0]
 
 
@@ -64,9 +65,9 @@ class _Round(NamedTuple):
 def _next_round(box: Box, x: Vector, step: Vector, old: _Round | None, wanted: Array) -> _Round:
     room = Box(vec.subtract(box.lower, x), vec.subtract(box.upper, x))
     crosses = vec.each(lambda step, low, high: (step < low) | (step > high), step, *room)
-    free, count = vec.each(jnp.logical_not, crosses), jnp.int32(0)
+    free, count = vec.each(operator.invert, crosses), namespace(x[0]).int32(0)
     if old is not None:
-        free, count = vec.each(jnp.logical_and, free, old.free), old.number + 1
+        free, count = vec.each(operator.and_, free, old.free), old.number + 1
     is_due = wanted & vec.any_of(crosses) & (count < _MOST_ROUNDS)
     return _Round(free, fixed=vec.without(free, room.clip(step)), number=count, is_due=is_due)
 
@@ -74,26 +75,30 @@ def _next_round(box: Box, x: Vector, step: Vector, old: _Round | None, wanted: A
 @stage
 def request(solver: Solver, x: Vector, step: Vector, phase: Array) -> Request:
     direction = vec.scale(phase != Phase.CONTINUE, step) if solver.is_square else step
-    if (box := solver.objective.box) is not None:  # there the curvature may be infinite, as for √x
-        on_face = vec.each(lambda x, low, high: (x == low) | (x == high), x, *box)
-        direction = vec.without(on_face, direction)
-    return Request(phase, step, direction)
+    return Request(phase, step, off_faces(direction, x, solver.objective.box))
+
+
+def off_faces(direction: Vector, x: Vector, box: Box | None) -> Vector:
+    """On a bound the curvature may be infinite, as for √x."""
+    if box is None:
+        return direction
+    return vec.without(vec.each(lambda x, low, high: (x == low) | (x == high), x, *box), direction)
 
 
 def accelerated(
-    local: Linearisation, plan: Plan, acceleration: Vector | None
+    plan: Plan, acceleration: Vector | None, scaling: Vector, size: Array | float
 ) -> tuple[Vector, Stride]:
     """The move, with geodesic acceleration to cancel the curvature (Transtrum and Sethna, 2012)."""
-    acceleration = acceleration or vec.zeros_like(plan.step)
-    scaled = (vec.multiply(local.scaling, v) for v in (plan.step, acceleration))
+    acceleration, xp = acceleration or vec.zeros_like(plan.step), namespace(scaling[0])
+    scaled = (vec.multiply(scaling, v) for v in (plan.step, acceleration))
     first, second = vec.sums(*(vec.multiply(v, v) for v in scaled))
-    ratio = jnp.sqrt(second / first)
+    ratio = xp.sqrt(second / first)
     is_hopeless = ratio > _HOPELESS_ACCELERATION
-    cut = jnp.where(is_hopeless, jnp.maximum(_HOPELESS_ACCELERATION / ratio, _MOST_CUT), 1)
+    cut = xp.where(is_hopeless, xp.maximum(_HOPELESS_ACCELERATION / ratio, _MOST_CUT), 1)
 
     def bent(step: Array, acceleration: Array) -> Array:
-        move = jnp.where(ratio <= _MOST_ACCELERATION, step + acceleration / 2, step)
-        return jnp.where(is_hopeless, 0, move)
+        move = xp.where(ratio <= _MOST_ACCELERATION, step + acceleration / 2, step)
+        return xp.where(is_hopeless, 0, move)
 
-    stride = Stride(jnp.sqrt(first) * cut * local.model.size, plan.subproblem.is_whole, is_hopeless)
+    stride = Stride(xp.sqrt(first) * cut * size, plan.subproblem.is_whole, is_hopeless)
     return vec.each(bent, plan.step, acceleration), stride

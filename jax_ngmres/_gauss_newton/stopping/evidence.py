@@ -10,12 +10,13 @@ from jax_ngmres._jacobian.linear_model import LinearModel
 from jax_ngmres._problem.rows import inner, num_entries, squared_norms
 from jax_ngmres._solve.state import Records
 from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.leaves import namespace
 from jax_ngmres._trees.vector import Vector
 
 FEW = 4  # roundings, as a short formula makes
 CLEAR = 10  # times another, a quantity stands clear of it
 _UNLIKELY = 16  # a χ² with one degree of freedom is above this once in 16,000 draws
-_EIGHT_DIGITS = 2.0**-26  # a step of a smaller share of r cannot change the cost in float64
+EIGHT_DIGITS = 2.0**-26  # a step of a smaller share of r cannot change the cost in float64
 _FLATTER = 1e-3  # of its greatest: a gradient so small is lost in rounding rather than stuck
 
 
@@ -64,7 +65,7 @@ class Path(NamedTuple):
 
 def sizes_of(x: Vector, reach: Vector) -> Vector:
     """An entry that tends to zero has no size of its own."""
-    return vec.each(lambda x, reach: abs(x) + jnp.minimum(reach, 1), x, reach)
+    return vec.each(lambda x, reach: abs(x) + namespace(x).minimum(reach, 1), x, reach)
 
 
 def measured(
@@ -83,7 +84,7 @@ def measured(
     scatter = norm / jnp.sqrt(jnp.maximum(num_entries(pulls) - null.rank, 1).astype(norm.dtype))
     error = norm if seeks_root else jnp.sqrt(2 * subproblem.reduction)
     # A large fit's steps are costly, and its normal equations have fewer digits.
-    cosine = max(eps ** (2 / 3), _EIGHT_DIGITS * (statement.hint is not None))
+    cosine = max(eps ** (2 / 3), EIGHT_DIGITS * (statement.hint is not None))
     is_level = _is_level(statement, cosine) if is_default and not seeks_root else True
     is_flatter = records.least_error < _FLATTER * records.greatest_error
     found = Evidence(

@@ -8,8 +8,8 @@ from jax import Array
 from jax_ngmres._gauss_newton.steps.acceptance import POOR, Reduction
 from jax_ngmres._trees import vector as vec
 
-_PATIENCE = 2  # trials in a row that may show no progress: one or two do by chance
-_SHORTER = 0.9  # of the least promise so far; noise alone sets smaller records
+PATIENCE = 2  # trials in a row that may show no progress: one or two do by chance
+SHORTER = 0.9  # of the least promise so far; noise alone sets smaller records
 
 
 class Patience(NamedTuple):
@@ -23,10 +23,10 @@ class Patience(NamedTuple):
 
     @property
     def is_spent(self) -> Array:
-        return self.idle > _PATIENCE
+        return self.idle > PATIENCE
 
     def spent_if(self, condition: Array) -> "Patience":
-        return self._replace(idle=jnp.where(condition, _PATIENCE + 1, self.idle))
+        return self._replace(idle=jnp.where(condition, PATIENCE + 1, self.idle))
 
     def after_trial(self, has_gained: Array, is_idle: Array) -> "Patience":
         fresh = Patience.fresh(jnp.zeros_like(self.least_promise))
@@ -35,7 +35,7 @@ class Patience(NamedTuple):
     def promised(self, promise: Array) -> "Patience":
         """Once the cost is lost in noise, progress is a step that promises less than any before."""
         record = self._replace(idle=jnp.zeros_like(self.idle), least_promise=promise)
-        return vec.select(promise < _SHORTER * self.least_promise, record, self)
+        return vec.select(promise < SHORTER * self.least_promise, record, self)
 
 
 def progress_of(trial: Reduction, moved: Array, is_close: Array) -> tuple[Array, Array]:

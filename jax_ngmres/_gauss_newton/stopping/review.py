@@ -29,7 +29,7 @@ from jax_ngmres._trees import vector as vec
 from jax_ngmres._trees.vector import Vector
 
 _CLEAR = 16  # times the noise: a trial that gains a quarter of this is still accepted
-_IDLE = 1e-5  # of the longest way that any entry has come; rounding takes one no further
+IDLE = 1e-5  # of the longest way that any entry has come; rounding takes one no further
 _IN_DOUBT = 0.01  # the square of the part of b in the null space, whose entries are near 1
 
 
@@ -162,7 +162,7 @@ def _suspects(
 ) -> _Suspects:
     model, box = local.model, solver.objective.box
     travel = vec.each(lambda x, first, n: abs(x - first) * n, point.x, start, model.column_norms)
-    least = min(solver.eps**0.5, _IDLE) * vec.largest(travel)
+    least = min(solver.eps**0.5, IDLE) * vec.largest(travel)
 
     def is_idle(travel: Array, g: Array, x: Array, inside: Array) -> Array:
         # On a bound J is taken just inside, where a slope of 0 is no longer exact.

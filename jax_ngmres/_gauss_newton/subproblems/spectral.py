@@ -1,4 +1,4 @@
-"""The dense subproblem, by the SVD.
+"""The dense subproblem, by the SVD. Its steps can be had in NumPy too.
 
 Moré, "The Levenberg-Marquardt algorithm: implementation and theory" (1978).
 """
@@ -13,6 +13,7 @@ from jax_ngmres._jacobian.interface import Jacobian
 from jax_ngmres._linalg.svd import svd
 from jax_ngmres._problem.rows import Rows, flattened, is_tall
 from jax_ngmres._runtime.loops import plain_loop
+from jax_ngmres._trees.leaves import namespace
 from jax_ngmres._trees.reductions import sums_of
 from jax_ngmres._trees.vector import Vector, inverse_or_zero, matmul
 
@@ -32,7 +33,7 @@ class Reduced(NamedTuple):
 
     @property
     def per_scaling(self) -> Array:
-        return jnp.where(self.per_norm > 0, inverse_or_zero(self.scaling), 0)
+        return inverse_or_zero(self.scaling * (self.per_norm > 0))
 
     @property
     def lengths(self) -> Array:
@@ -41,8 +42,8 @@ class Reduced(NamedTuple):
 
     def holding(self, free: Array, fixed: Array) -> "Reduced":
         residual = self.residual + matmul(fixed * inverse_or_zero(self.per_norm), self.columns)
-        columns, per_norm = jnp.where(free[:, None], self.columns, 0), self.per_norm * free
-        return self._replace(columns=columns, residual=residual, per_norm=per_norm)
+        columns = namespace(residual).where(free[:, None], self.columns, 0)
+        return self._replace(columns=columns, residual=residual, per_norm=self.per_norm * free)
 
 
 class Spectral(NamedTuple):
@@ -59,10 +60,11 @@ class Spectral(NamedTuple):
     @classmethod
     def of(cls, reduced: Reduced) -> "Spectral":
         left, values, right = svd(reduced.columns * reduced.lengths[:, None])
-        largest = jnp.max(values)
-        largest = jnp.where(largest > 0, largest, 1)
-        values = jnp.where(values > _RANK_ULPS * reduced.eps * largest, values / largest, 0)
-        parts = jnp.where(values > 0, matmul(left, reduced.residual), 0)
+        largest, xp = values.max(), namespace(values)
+        largest += largest == 0
+        is_kept = values > _RANK_ULPS * reduced.eps * largest
+        values = xp.where(is_kept, values / largest, 0)
+        parts = xp.where(is_kept, matmul(left, reduced.residual), 0)
         right *= reduced.per_scaling / largest
         return cls(
             reduced=reduced,
@@ -95,7 +97,7 @@ class Spectral(NamedTuple):
 
     @property
     def reduction(self) -> Array:
-        return jnp.sum(self.parts**2) / 2
+        return (self.parts**2).sum() / 2
 
     @property
     def step(self) -> Vector:
@@ -107,18 +109,18 @@ class Spectral(NamedTuple):
 
     def within(self, jacobian: Jacobian, radius: Array, wanted: Array) -> "Spectral":
         """With the least damping that brings the step within a tenth of it, by Newton's method."""
-        slopes = self.values * self.parts / (radius * self.largest)
+        slopes, xp = self.values * self.parts / (radius * self.largest), namespace(self.values)
 
         def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             damping, _, count = carry
             inverses = self._inverse_squares(damping)
             squares = (slopes * inverses) ** 2
             total, slope = sums_of([squares, squares * inverses])
-            length = jnp.sqrt(total)
-            change = jnp.where(length > SLACK, (length - 1) * (total / slope), 0)
+            length = xp.sqrt(total)
+            change = xp.where(length > SLACK, (length - 1) * (total / slope), 0)
             return damping + change, length, count + 1
 
-        start = jnp.zeros_like(self.largest), self.largest + jnp.inf, jnp.int32(0)
+        start = 0 * self.largest, self.largest + xp.inf, xp.int32(0)
         end = plain_loop(lambda c: (c[1] > SLACK) & (c[2] < MOST_ITERATIONS), improve, start)
         return self._replace(damping=end[0])
 
@@ -155,7 +157,7 @@ class Spectral(NamedTuple):
         )
 
     def _inverse_squares(self, damping: Array | float) -> Array:
-        return jnp.where(self.values > 0, 1 / (self.values**2 + damping), 0)
+        return namespace(self.values).where(self.values > 0, 1 / (self.values**2 + damping), 0)
 
     def _step(self, parts: Array, damping: Array | float) -> Vector:
         return (-matmul(self.values * self._inverse_squares(damping) * parts, self.right),)
