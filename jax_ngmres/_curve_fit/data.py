@@ -45,6 +45,10 @@ class Data(NamedTuple):
             x, y, sigma = missing.marked(x, y, sigma, is_covariance)
         return cls(x, y, jnp.linalg.cholesky(sigma) if is_covariance else sigma)
 
+    def copied(self) -> "Data":
+        """For a result, since the user may write to their arrays again."""
+        return Data(*(np.array(x) if isinstance(x, np.ndarray) else x for x in self))
+
     def at_present_points(self, values: np.ndarray) -> np.ndarray:
         """Of NumPy `values` that broadcast against y. They are flattened if any is left out."""
         if not np.any(is_missing := np.isnan(self.y)):
@@ -114,7 +118,7 @@ def predictors(x: Any) -> Any:
     if isinstance(x, list | tuple) and len(set(map(np.shape, x))) <= 1:
         x = array if (array := np.asarray(x)).dtype.kind in "biufmM" else x
     if isinstance(x, np.ndarray) and dates.is_dated(x):
-        return np.array(x)
+        return np.asarray(x)
     is_numbers = isinstance(x, np.ndarray | jax.Array) and x.dtype.kind in "biufO"
     return _floats(x) if is_numbers else x
 
@@ -140,14 +144,14 @@ def _refuse(name: str, is_bad: np.ndarray) -> None:
 def _floats(given: Any) -> np.ndarray:
     given = missing.unmasked(given)
     if np.iscomplexobj(given):
-        return np.array(given, complex)
+        return np.asarray(given, complex)
     if hasattr(given, "to_numpy") and hasattr(given, "isna"):  # pandas, whose NA is no float
         given = given.to_numpy(float, na_value=np.nan)
-    return np.array(given, float)
+    return np.asarray(given, float)
 
 
 def _array(given: Any) -> Any:
     """NumPy's stay as they are, so that the solver can refuse a cast that spoils them."""
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(given)):
         return jnp.asarray(missing.unmasked(given)) * 1.0
-    return _floats(given)
+    return _floats(given).copy()

@@ -21,6 +21,7 @@ from jax_ngmres._runtime.settings import with_current_settings
 from jax_ngmres._runtime.transforms import is_deferred
 from jax_ngmres._scipy.callbacks import is_stopped_by
 from jax_ngmres._solve.monitor import Progress
+from jax_ngmres._solve.status import Status
 from jax_ngmres._trees.leaves import is_traced
 from jax_ngmres._uncertainty.noise import Noise
 
@@ -201,7 +202,10 @@ def _bare(
             f"infinite. Check the data and `sigma` there, and start inside the domain of `f`."
         )
     found = fitting.on_the_host(misfits, noise, settings.max_evals, report)
-    fit = CurveFit.of(found, data, parameters, settings)
+    is_reported = full_output and found.status == Status.CONVERGED
+    info = _as_minpack_reports(misfits, found.x) if is_reported else None
+    del misfits  # and with it the Jacobian, before the data are copied
+    fit = CurveFit.of(found, data.copied(), parameters, settings)
     if not fit.success:
         reached = ", ".join(f"{name}={value:.6g}" for name, value in fit.params.items())
         raise RuntimeError(f"The fit did not converge. {fit.message} It stopped at {reached}.")
@@ -211,13 +215,16 @@ def _bare(
         names = ", ".join(name for name, error in fit.stderr.items() if not np.isfinite(error))
         text = f"Covariance of the parameters could not be estimated: the data leave {names} free."
         warnings.warn(text, OptimizeWarning, stacklevel=3)
-    if not full_output:
+    if info is None:
         return fit
-    with np.errstate(all="ignore"):
-        both = misfits.at_present_points(misfits.linearised(found.x))
+    return fit.popt, fit.pcov, {"nfev": model.num_calls, **info}, fit.message, 1
+
+
+@np.errstate(all="ignore")
+def _as_minpack_reports(misfits: Misfits, x: np.ndarray) -> dict[str, np.ndarray]:
+    both = misfits.at_present_points(misfits.linearised(x))
     basis, triangle, order = scipy.linalg.qr(
         both[:-1].T, mode="economic", pivoting=True, check_finite=False
     )
     padded = np.pad(triangle, [(0, misfits.count - len(triangle)), (0, 0)])
-    info = {"nfev": model.num_calls, "fvec": both[-1], "fjac": padded.T, "ipvt": order}
-    return fit.popt, fit.pcov, info | {"qtf": both[-1] @ basis}, fit.message, 1
+    return {"fvec": both[-1], "fjac": padded.T, "ipvt": order, "qtf": both[-1] @ basis}

@@ -117,5 +117,7 @@ def bordered(columns: Columns, rows: Rows) -> Columns:
 
 def safe_norms(matrix: Array, xp: Any = jnp) -> Array:
     """Along the first axis, with no overflow or underflow in the squares."""
-    largest = xp.max(abs(matrix), axis=0)
-    return largest * xp.sqrt(xp.sum((matrix / xp.where(largest > 0, largest, 1)) ** 2, axis=0))
+    if xp is not jnp:
+        return xp.hypot.reduce(matrix, initial=0)
+    largest = jnp.max(abs(matrix), axis=0)
+    return largest * jnp.sqrt(jnp.sum((matrix / jnp.where(largest > 0, largest, 1)) ** 2, axis=0))

@@ -18,7 +18,6 @@ _MOST_FORWARD = 15  # gradients in a row, after which the curvatures are out of 
 _CLEAR = 10  # times the noise, a change is real
 
 Limits = tuple[np.ndarray, np.ndarray] | None
-Sample = tuple[float, Any]  # an entry, and the value with it
 
 
 class Steps(NamedTuple):
@@ -139,7 +138,9 @@ class Differences:
             self._widths[i], self._curvatures[i] = max(abs(a - x[i]), abs(b - x[i])), 0
             self._lengthened[i] = self._widths[i] if tries else 0
             if x[i] not in (a, b):
-                slope, self._curvatures[i] = parabola((a, at_a), (x[i], value), (b, at_b))
+                slope, self._curvatures[i] = parabola(
+                    a - x[i], at_a - value, b - x[i], at_b - value
+                )
             width = width * _GROWTH
             # Our own step grows for accuracy while it is local, any other only to see a change.
             is_local = not is_chosen and width <= _LOCAL * max(abs(x[i]), 1)
@@ -174,14 +175,14 @@ class Differences:
                 self._eps = float(np.finfo(float).eps)
 
 
-def parabola(one: Sample, middle: Sample, other: Sample) -> tuple[Any, Any]:
-    """Its slope at `middle`, and its curvature. The values may be long arrays."""
-    (a, at_a), (x, value), (b, at_b) = one, middle, other
-    slope, curvature = (at_a - value) / (a - x), (at_b - value) / (b - x)
-    curvature -= slope
-    curvature *= 2 / (b - a)
-    slope += curvature * ((x - a) / 2)
-    return slope, curvature
+def parabola(a: float, rise_a: Any, b: float, rise_b: Any) -> tuple[Any, Any]:
+    """Its slope and curvature at 0, from its rise to `a` and to `b`. It writes over arrays."""
+    rise_a /= a
+    rise_b /= b
+    rise_b -= rise_a
+    rise_b *= 2 / (b - a)
+    rise_a -= rise_b * (a / 2)
+    return rise_a, rise_b
 
 
 def stencil(entry: float, width: Any, lower: float, upper: float) -> tuple[float, float]:

@@ -69,8 +69,8 @@ class JacobianByDifferences:
             a, b = stencil(entry, width, *limits)
             if len({a, b, entry}) < 3:
                 continue
-            ends = (a, self._at(x, i, a).copy()), (b, self._at(x, i, b))
-            slope, curvature = parabola(ends[0], (entry, value), ends[1])
+            rise_a, rise_b = (self._at(x, i, end) - value for end in (a, b))
+            slope, curvature = parabola(a - entry, rise_a, b - entry, rise_b)
             if math.isfinite(change := dnrm2(slope) * abs(b - a) / 2):
                 if change == 0:
                     return np.inf, slope
