@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.linalg.blas import dnrm2
 
 from jax_ngmres._arguments.functions import call
 from jax_ngmres._curve_fit import hosted
@@ -23,6 +23,7 @@ from jax_ngmres._problem.box import Box
 from jax_ngmres._problem.robust import Cost
 from jax_ngmres._problem.rows import safe_norms
 from jax_ngmres._runtime.cpu import float64_on_cpu
+from jax_ngmres._solve.monitor import Progress
 from jax_ngmres._solve.status import Status
 from jax_ngmres._trees.vector import inverse_or_zero
 from jax_ngmres._uncertainty import uncertainty
@@ -55,47 +56,45 @@ class Found(NamedTuple):
 @np.errstate(all="ignore")
 def on_the_host(misfits: Misfits, noise: Noise, max_evals: int, callback: Any) -> Found:
     x, status, triangle = least(misfits, noise.cost, max_evals, callback)
-    if triangle is None:
+    if triangle is None or noise.cost.robust is not None:  # whose rows are weighted
         triangle = triangle_in_numpy(misfits.linearised(x)[:-1])
     per_norm = inverse_or_zero(safe_norms(triangle, np))
     factor, is_null = inverse_factor(triangle, per_norm, misfits.accuracy)
-    dof, norm = np.int32(misfits.count - np.count_nonzero(~is_null)), dnrm2(misfits.at(x))
-    scale: Any = np.float64(1 if noise.absolute_sigma else norm / dof**0.5 if dof > 0 else np.inf)
-    if noise.cost.robust is not None:
-        scale = hosted.robust_scale(misfits, x, noise, dof)
-    curve = misfits.model.curve(x).view(complex if misfits.parts == 2 else float)
+    factor += (0 * triangle).sum()  # no NaN may become an error of 0
+    rows: Any = misfits.by_point(misfits.at(x))
+    dof: Any = np.int32(misfits.count - np.count_nonzero(~is_null))
     none: Any = np.zeros(len(x), bool)
-    spread = Spread(x, factor + (0 * triangle).sum(), is_null, none, none, scale, None, dof)
-    return Found(x, status, np.square(norm), misfits.count, curve, spread)
+    scale = noise.scale((rows,), misfits.count, dof)[()]
+    spread = Spread(x, factor, is_null, none, none, scale, None, dof)
+    curve = misfits.by_point(misfits.model.curve(x))
+    return Found(x, status, np.vdot(rows, rows).real, misfits.count, curve, spread)
 
 
 def least(misfits: Misfits, cost: Cost, max_evals: int, callback: Any = None) -> tuple[Any, ...]:
     """The answer, its status, and J's triangle if that is at hand. NumPy's warnings must be off."""
-    model, start = misfits.model, misfits.model.start
-    with contextlib.nullcontext() if model.compiled is None else float64_on_cpu():
-        if cost.robust is None and callback is None:
-            x, spent, is_near, triangle = _plainly(misfits, max_evals)
-            if triangle is not None or spent >= max_evals:
-                return (
-                    x,
-                    np.int32(Status.MAX_EVALS if triangle is None else Status.CONVERGED),
-                    triangle,
-                )
-            # The solver judges a point by the way that led there, so it must see all of that.
-            start, max_evals = x if is_near else start, max_evals - spent
-        if model.compiled is not None and not model.compiled.is_fresh:
-            model.trace_again()
-        return *hosted.solved(misfits, start, cost, max_evals, callback), None
-
-
-def _plainly(misfits: Misfits, max_evals: int) -> in_numpy.Outcome:
     model, (lower, upper) = misfits.model, misfits.model.limits
     box: Any = Box((lower,), (upper,)) if model.is_bounded else None
-    found = in_numpy.fitted(misfits, model.start, box, max_evals)
-    if model.is_outdated_at(found.x):
+    steps = functools.partial(in_numpy.fitted, misfits, cost, model.start, box, max_evals, callback)
+    with contextlib.nullcontext() if model.compiled is None else float64_on_cpu():
+        if callback is not None:  # it must not see the steps of another model
+            model.trace_again()
+        found = steps()
+        if model.is_outdated_at(found.x):
+            model.trace_again()
+            found = steps()
+        if found.status is not None:
+            return found.x, np.int32(found.status), found.triangle
         model.trace_again()
-        found = in_numpy.fitted(misfits, model.start, box, max_evals)
-    return found
+
+    def counting_on(now: Progress) -> Any:
+        counts = now.num_steps + found.num_steps, now.num_evals + found.num_evals
+        return callback(now._replace(num_steps=counts[0], num_evals=counts[1]))
+
+    start, left = found.x, max_evals - found.num_evals
+    if not found.is_near:  # the solver judges a point by the way that led there, so it must see it
+        start = model.start
+        model.forget_steps()
+    return *hosted.solved(misfits, start, cost, left, callback and counting_on), None
 
 
 def in_jax(

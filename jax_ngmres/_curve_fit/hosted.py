@@ -13,7 +13,7 @@ from jax_ngmres._jacobian.residuals import Residuals
 from jax_ngmres._problem.box import Bounds, Box
 from jax_ngmres._problem.robust import Cost
 from jax_ngmres._problem.rows import Rows
-from jax_ngmres._runtime import host, interpreter, programs
+from jax_ngmres._runtime import host, interpreter
 from jax_ngmres._runtime.closure import close
 from jax_ngmres._runtime.cpu import float64_on_cpu
 from jax_ngmres._scipy.jacobians import GOOD_ACCURACY
@@ -21,7 +21,6 @@ from jax_ngmres._solve.driver import Options
 from jax_ngmres._solve.monitor import watching
 from jax_ngmres._trees.layout import Layout
 from jax_ngmres._trees.vector import Vector
-from jax_ngmres._uncertainty.noise import Noise
 
 _HEIGHTS, _WIDTHS = (256, 4096), (10, 30)  # beyond them, sizes double
 _TALL = 2**16  # rows. Beyond, memory matters more than compiling, and there is no padding
@@ -51,14 +50,6 @@ def solved(
         options = Options.checked(None, max_evals, max_evals, False, monitor)
         result = interpreter.call(solve, problem, "fit", None, options, None)
     return np.array(result.params)[: len(start)], np.int32(result.status)
-
-
-def robust_scale(misfits: Misfits, x: np.ndarray, noise: Noise, dof: Any) -> np.ndarray:
-    """Of the errors."""
-    padded = _Padded(misfits)
-    given = noise._replace(cost=padded.by_point(noise.cost)), (padded.values(x),)
-    with float64_on_cpu():
-        return np.array(programs.call(Noise.scale, *given, np.int32(misfits.count), dof))
 
 
 class _Source(DenseSource):

@@ -9,6 +9,7 @@ from scipy.linalg.blas import dnrm2
 
 from jax_ngmres._curve_fit.data import Data, paired
 from jax_ngmres._curve_fit.model import Model
+from jax_ngmres._problem.robust import Cost
 
 _EPS = float(np.finfo(float).eps)
 _SHORTEST_PROBE = 0.1  # of a step, as Transtrum and Sethna advise
@@ -30,10 +31,11 @@ class Misfits:
         self._sigma = None if is_unit else sigma if self._has_covariance else sigma.ravel()
         self.height = self.count = len(self._y)
         if model.is_missing is not None:
-            self.count -= self.parts * np.count_nonzero(model.is_missing)
+            self.count -= self.parts * int(np.count_nonzero(model.is_missing))
         self.data_norm = dnrm2(self._y if is_unit else self._whitened(self._y.copy()))
         self._both = np.empty((len(model.start) + 1, self.height))
         self._linearised_at, self._curve = b"", self._y
+        self._weights: Any = None
 
     @property
     def accuracy(self) -> float:
@@ -47,6 +49,10 @@ class Misfits:
         is_missing = self.model.is_missing
         return rows if is_missing is None else rows[..., ~is_missing.repeat(self.parts)]
 
+    def by_point(self, rows: np.ndarray) -> np.ndarray:
+        """Complex again, if the data are."""
+        return rows if self.parts == 1 else rows.view(complex)
+
     def at(self, x: np.ndarray) -> np.ndarray:
         return self._whitened(self.model.curve(x) - self._y)
 
@@ -54,12 +60,18 @@ class Misfits:
         """[J r], by columns, in an array that the next call writes over."""
         if self._linearised_at != (key := x.tobytes()):
             self._curve = self.model.curve(x)
-        self._linearised_at, both = key, self._both
+        self._linearised_at, self._weights, both = key, None, self._both
         self.model.differentiate(
             x, self._curve, 0 * x if sizes is None else sizes, is_rough, both[:-1]
         )
         np.subtract(self._curve, self._y, both[-1])
         return self._whitened(both)
+
+    def weigh(self, cost: Cost) -> None:
+        """Multiplies the latest [J r], and the curvatures there, by a robust loss's weights."""
+        rows: Any = self.by_point(self._both[-1])
+        self._weights = cost.weights((rows,))[0].repeat(self.parts)
+        self._both *= self._weights
 
     def curvature(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """Along `direction`, by one more call. Zero where that shows nothing but rounding."""
@@ -80,6 +92,8 @@ class Misfits:
             there = x + share * direction
             if math.isfinite(share) and ((lower <= there) & (there <= upper)).all():
                 missed = self._whitened(self.model.curve(there) - self._curve)
+                if self._weights is not None:
+                    missed *= self._weights
                 missed -= (there - x).dot(columns)
                 if dnrm2(missed) > 8 * (_EPS * terms + self.accuracy * length * effect):
                     missed *= 2 / (share * share)

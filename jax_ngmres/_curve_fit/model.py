@@ -53,7 +53,7 @@ class Model:
         if isinstance(output, jax.Array):
             self.compiled = Compiled.kept(f, self._xdata, parameters)
             if self.compiled is None or not self.compiled.gives(self.start, output):
-                self.trace_again()
+                self.compiled = Compiled.traced(f, self._xdata, parameters)
 
     @property
     def is_exact(self) -> bool:
@@ -98,9 +98,15 @@ class Model:
         x = np.clip(np.where(x + move <= self.limits[1], x + move, x - move), *self.limits)
         return not self.compiled.gives(x, self._as_user(self._f, self._xdata, *self._all(x)))
 
+    def forget_steps(self) -> None:
+        """Those of the differences, which suited another point."""
+        self._differences = JacobianByDifferences(self._borrowed, self.limits)
+
     def trace_again(self) -> None:
-        self.compiled = Compiled.traced(self._f, self._xdata, self._parameters)
-        self._latest = b"", self.start
+        """If the trace is from an earlier fit."""
+        if self.compiled is not None and not self.compiled.is_fresh:
+            self.compiled = Compiled.traced(self._f, self._xdata, self._parameters)
+            self._latest = b"", self.start
 
     def _derivatives(self, x: np.ndarray) -> np.ndarray:
         if self._jac is None:

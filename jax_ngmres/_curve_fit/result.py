@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_ngmres._arguments import checks as check
-from jax_ngmres._curve_fit import intervals, views
+from jax_ngmres._curve_fit import intervals, tables, views
 from jax_ngmres._curve_fit.data import Data
 from jax_ngmres._curve_fit.fitting import Found, Settings
 from jax_ngmres._curve_fit.parameters import Parameters, with_free
@@ -24,8 +24,8 @@ from jax_ngmres._uncertainty.derived import Derived, value_of
 class CurveFit:
     """The answer of `curve_fit`. It unpacks as `popt, pcov`, and prints as a report.
 
-    Under `jit` or `vmap` it is a pytree of arrays. For the report, bands or plot of one lane, take
-    that lane with `jax.tree.map(lambda a: a[i], fit)`.
+    Under `jit` or `vmap` it is a pytree of arrays. A batch prints as a table, and `fits[3]` is one
+    of its lanes, with its own report, bands and plot.
 
     Attributes:
         popt: The parameters, in the order of the model's signature.
@@ -34,7 +34,7 @@ class CurveFit:
         residuals: Data less model, not divided by `sigma`. A missing point is left out, or under
             `jit` or `vmap` is NaN.
         chi_square: The sum of the squares of the residuals, each divided by its `sigma`.
-        dof: The points, less the parameters that they determine.
+        dof: The points, less the parameters that they determine. A complex point counts twice.
         status: A `Status`. A bare call raises in place of any but `CONVERGED`.
     """
 
@@ -75,10 +75,14 @@ class CurveFit:
         return iter((self.popt, self.pcov))
 
     def __getitem__(self, index: Any) -> Any:
-        return (self.popt, self.pcov)[index]
+        if not (shape := np.shape(self.status)):
+            return (self.popt, self.pcov)[index]
+        if not any(map(is_traced, jax.tree.leaves(index))):  # JAX would not refuse one out of range
+            index = np.unravel_index(np.arange(self.status.size).reshape(shape)[index], shape)
+        return jax.tree.map(lambda leaf: leaf[index], self)
 
     def __len__(self) -> int:
-        return 2
+        return len(self.status) if np.ndim(self.status) else 2
 
     @property
     def params(self) -> dict[str, Any]:
@@ -194,12 +198,32 @@ class CurveFit:
         """
         return views.plot(self._with_model(), level, axes)
 
+    def to_dataframe(self) -> Any:
+        """A pandas table with a row for each lane: its parameters, errors, χ² and status.
+
+        Examples:
+            >>> def line(y):
+            ...     return ng.curve_fit(lambda x, a, b: a + b * x, jnp.arange(4.0), y)
+            >>> fits = jax.vmap(line)(jnp.array([[1.0, 2, 2, 4], [0, 1, 3, 4]]))
+            >>> fits.to_dataframe()[["b", "b_stderr", "status"]].round(2)
+                 b  b_stderr     status
+            0  0.9      0.26  CONVERGED
+            1  1.4      0.14  CONVERGED
+        """
+        if is_traced(self.popt):
+            raise TypeError("Call `to_dataframe` on the result, outside `jit` and `vmap`.")
+        return tables.dataframe(jax.device_get(self))
+
     def __repr__(self) -> str:
-        if is_traced(self.popt) or np.ndim(self.status):
+        if is_traced(self.popt):
             return (
                 f"CurveFit of {', '.join(self._settings.names)}, for {np.shape(self.status)} lanes"
             )
-        return views.report(self._one())
+        return (
+            tables.summary(jax.device_get(self))
+            if np.ndim(self.status)
+            else views.report(self._one())
+        )
 
     @property
     def _deviance(self) -> Any:
@@ -224,13 +248,13 @@ class CurveFit:
         """In NumPy and float64, as a bare call makes it."""
         if is_traced(self.popt) or np.ndim(self.status):
             raise TypeError(
-                "This is for one fit, outside `jit`. Take a lane with "
-                "`jax.tree.map(lambda a: a[i], fit)`, or use `propagate`."
+                "This is for one fit, outside `jit`. Take a lane, as `fits[0]`, or use `propagate`."
             )
-        if isinstance(self.popt, np.ndarray):
+        is_bare = isinstance(self.popt, np.ndarray) and self.popt.dtype == float
+        if is_bare and not np.isnan(self.residuals).any():
             return self
         fit = jax.tree.map(
-            lambda a: np.asarray(a, float if a.dtype.kind == "f" else None),
+            lambda a: np.asarray(a, {"f": float, "c": complex}.get(a.dtype.kind)),
             jax.tree.map(np.asarray, self),
         )
         return dataclasses.replace(fit, residuals=fit._data.at_present_points(fit.residuals))

@@ -53,7 +53,7 @@ def _value_text(value: float, error: float) -> str:
 
 
 def plot(fit: Any, level: float, axes: Any) -> Any:
-    """With several predictors, the points are drawn in their order."""
+    """With several predictors the points are drawn in their order. Complex ones show both parts."""
     x, y = fit._data.x, fit._data.at_present_points(fit._data.y)
     y = np.broadcast_to(y, fit.residuals.shape).ravel()
     if axes is None:
@@ -70,13 +70,22 @@ def plot(fit: Any, level: float, axes: Any) -> Any:
     curve = np.ravel(intervals.curve_at(fit, grid if has_one else None).value) + np.zeros(len(grid))
 
     sigma = intervals.point_sigmas(fit).ravel()
-    style = {"yerr": None if np.all(sigma == 1) else sigma, "fmt": "k.", "elinewidth": 0.7}
-    data = above.errorbar(places, y, label="data", **style)
-    (line,) = above.plot(grid, curve, label="fit")
-    band = above.fill_between(grid, lower, upper, alpha=0.25, label=f"{100 * level:g}% confidence")
-    above.legend(handles=[data, line, band], frameon=False)
-    below.axhline(0, color=line.get_color(), linewidth=1)
-    below.errorbar(places, fit.residuals.ravel(), **style)
+    sigma, handles = sigma * (1 + 1j) if sigma.dtype.kind == "f" else sigma, []
+    parts: Any = [(np.real, "data", "fit", "k")]
+    if fit._data.is_complex:
+        parts = [(np.real, "real", None, "C0"), (np.imag, "imaginary", None, "C1")]
+    for part, label, curve_label, colour in parts:
+        errors = None if np.all(part(sigma) == 1) else abs(part(sigma))
+        style = {"yerr": errors, "fmt": ".", "color": colour, "elinewidth": 0.7}
+        handles.append(above.errorbar(places, part(y), label=label, **style))
+        (line,) = above.plot(grid, part(curve), label=curve_label)
+        handles += [line] * bool(curve_label)
+        band = above.fill_between(grid, part(lower), part(upper), alpha=0.25)
+        if not below.lines:
+            below.axhline(0, color=line.get_color(), linewidth=1)
+        below.errorbar(places, part(fit.residuals).ravel(), **style)
+    band.set_label(f"{100 * level:g}% confidence")
+    above.legend(handles=[*handles, band], frameon=False)
     above.set_ylabel("y")
     below.set(xlabel=(getattr(x, "name", None) or "x") if has_one else "point", ylabel="residual")
     return axes

@@ -1,5 +1,7 @@
 """The units of the unknowns and of the equations, and the first radius."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -62,7 +64,7 @@ def first_radius(solver: Solver, x: Vector, model: LinearModel) -> Array:
     return dense_radius(x[0], model.column_norms[0], model.cost) * model.size
 
 
-def dense_radius(x: Array, norms: Array, cost: Array) -> Array:
+def dense_radius(x: Any, norms: Any, cost: Any) -> Array:
     xp = namespace(x)
     return xp.sqrt(xp.maximum(((norms * x) ** 2).sum(), 2 * cost))
 
@@ -91,7 +93,7 @@ def _raised(norms: Vector, x: Vector) -> Vector:
     return vec.each(lambda n, size: jnp.clip(least / size, n, _MOST_RAISE * n), norms, sizes)
 
 
-def least_scaling(x: Array, norms: Array, cost: Array) -> Array:
+def least_scaling(x: Any, norms: Any, cost: Any) -> Array:
     """One in which no entry is free to move by many times its size, however small its effect.
 
     Scaled by its column's norm, a rate that has died out would be sent to infinity. An entry of 0,

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax_ngmres._arguments import checks as check
 from jax_ngmres._problem.rows import Rows, inner
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.leaves import is_traced
+from jax_ngmres._trees.leaves import is_traced, namespace
 
 
 class _Loss(NamedTuple):
@@ -22,24 +22,34 @@ class _Loss(NamedTuple):
 
     value: Callable[[Array, Array], Array]
     weight: Callable[[Array, Array], Array]
+    curvature: Callable[[Array], Array]  # of the cost in r, from ρ′
 
 
 def _hypot(a: Array, b: Array) -> Array:
     """√(1 + z)."""
-    return a * jnp.sqrt(a**-2 + b)
+    return a * namespace(a).sqrt(a**-2 + b)
 
 
 LOSSES = {
-    "huber": _Loss(lambda a, b: 2 * (a - 1) + b, lambda a, b: a**-0.5),
+    "huber": _Loss(
+        value=lambda a, b: 2 * (a - 1) + b,
+        weight=lambda a, b: a**-0.5,
+        curvature=lambda slope: slope * (slope == 1),
+    ),
     "soft_l1": _Loss(
-        lambda a, b: 2 * a * b * (a / (_hypot(a, b) + 1)), lambda a, b: _hypot(a, b) ** -0.5
+        value=lambda a, b: 2 * a * b * (a / (_hypot(a, b) + 1)),
+        weight=lambda a, b: _hypot(a, b) ** -0.5,
+        curvature=lambda slope: slope**3,
     ),
     "cauchy": _Loss(
-        lambda a, b: 2 * jnp.log(a) + jnp.log1p(b / a / a), lambda a, b: 1 / _hypot(a, b)
+        value=lambda a, b: 2 * namespace(a).log(a) + namespace(a).log1p(b / a / a),
+        weight=lambda a, b: 1 / _hypot(a, b),
+        curvature=lambda slope: slope * (2 * slope - 1),
     ),
     "arctan": _Loss(
-        lambda a, b: jnp.arctan2(b, (1 / a) ** 2),
-        lambda a, b: (1 / a) ** 2 / jnp.sqrt((1 / a) ** 4 + b * b),
+        value=lambda a, b: namespace(a).arctan2(b, (1 / a) ** 2),
+        weight=lambda a, b: (1 / a) ** 2 / namespace(a).sqrt((1 / a) ** 4 + b * b),
+        curvature=lambda slope: slope * (4 * slope - 3),
     ),
 }
 
@@ -83,28 +93,29 @@ class Cost(NamedTuple):
         """Each entry's equal share, in squares of `unit`, which keeps it from overflowing."""
         if self.robust is None:
             return tuple(inner(r / unit, r / unit) / 2 for r in rows)
-        scale, loss = jnp.asarray(self.scale, rows[0].real.dtype), LOSSES[self.robust]
+        scale, loss = self._scale_for(rows[0]), LOSSES[self.robust]
         return self.by_block(
             lambda r, n: (scale / unit) ** 2 * loss.value(*self._split(r)) / (2 * n), rows
         )
 
     def total(self, rows: Rows) -> Array:
-        return vec.total(map(jnp.sum, self.of(rows)))
+        return vec.total(part.sum() for part in self.of(rows))
 
     def plain_weights(self, rows: Rows) -> Rows:
         """√ρ′. The losses are concave in z, so a square with this weight bounds each from above."""
         if self.robust is None:
-            return tuple(jnp.ones((), r.real.dtype) for r in rows)
+            return tuple(namespace(r).ones((), r.real.dtype) for r in rows)
         return self.by_block(lambda norm, _: self.weight(norm), rows)
 
     def weights(self, rows: Rows) -> Rows:
         """The same, but 0 for an outlier so gross that the model is lost in its rounding."""
         if self.robust is None:
             return self.plain_weights(rows)
-        logs = self.by_block(lambda r, _: jnp.log(self._split(r)[0]), rows)
-        typical = vec.total(map(jnp.sum, logs)) / vec.size(rows)
-        most = typical - jnp.log(jnp.finfo(typical.dtype).eps)
-        return vec.each(lambda w, log: jnp.where(log > most, 0, w), self.plain_weights(rows), logs)
+        xp = namespace(rows[0])
+        logs = self.by_block(lambda r, _: xp.log(self._split(r)[0]), rows)
+        typical = vec.total(part.sum() for part in logs) / vec.size(rows)
+        most = typical - xp.log(xp.finfo(typical.dtype).eps)
+        return vec.each(lambda w, log: xp.where(log > most, 0, w), self.plain_weights(rows), logs)
 
     def pulls(self, rows: Rows) -> Rows:
         """ψ, the cost's gradient in the residuals."""
@@ -113,6 +124,11 @@ class Cost(NamedTuple):
     def weight(self, norm: Array) -> Array:
         assert self.robust is not None
         return LOSSES[self.robust].weight(*self._split(norm))
+
+    def curvature(self, norm: Array) -> Array:
+        """Of the cost, along the residual itself."""
+        assert self.robust is not None
+        return LOSSES[self.robust].curvature(self.weight(norm) ** 2)
 
     def by_block(self, function: Callable[[Array, int], Array], rows: Rows) -> Rows:
         """For each entry, `function` of its block's norm and length. Alone it keeps its sign."""
@@ -131,11 +147,14 @@ class Cost(NamedTuple):
         )
         return (jnp.concatenate([of_leaf(leaf).ravel() for leaf in leaves]),)
 
+    def _scale_for(self, residual: Array) -> Array:
+        return namespace(residual).asarray(self.scale, residual.real.dtype)
+
     def _split(self, residual: Array) -> tuple[Array, Array]:
-        ratio = residual / jnp.asarray(self.scale, residual.real.dtype)
+        ratio, xp = residual / self._scale_for(residual), namespace(residual)
         is_small = abs(ratio) <= 1
-        small = jnp.where(is_small, ratio, 1)
-        return abs(jnp.where(is_small, 1, ratio)), inner(small, small)
+        small = xp.where(is_small, ratio, 1)
+        return abs(xp.where(is_small, 1, ratio)), inner(small, small)
 
 
 def _norms(blocks: Array, axis: int) -> Array:

@@ -5,6 +5,7 @@ neither can, and the compiled program calls back, perhaps on one of XLA's thread
 """
 
 import contextlib
+import dataclasses
 import itertools
 import weakref
 from collections.abc import Callable, Iterator
@@ -82,7 +83,8 @@ def call_bare(handle: Handle, job: Callable[..., PyTree], like: PyTree, *args: P
     return pause(_OnTarget(job), like, handle.number, *args)
 
 
-class _OnTarget(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _OnTarget:
     """It compares equal for equal jobs, so that another trace is the same program."""
 
     job: Callable[..., PyTree]

@@ -31,7 +31,7 @@ def pause(function: Callable[..., PyTree], like: PyTree, *args: PyTree) -> PyTre
     """`function(*args)` on NumPy arrays, shaped as `like`. Its trace needs the `interpreter`."""
     (leaves, treedef), (outputs, output_def) = jax.tree.flatten(args), jax.tree.flatten(like)
     types = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in map(jax.typeof, outputs))
-    return output_def.unflatten(PAUSE.bind(*leaves, job=Job(function, treedef, types)))
+    return jax.tree.unflatten(output_def, PAUSE.bind(*leaves, job=Job(function, treedef, types)))
 
 
 def has_pause(eqn: core.JaxprEqn) -> bool:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -141,7 +141,9 @@ def scipy_method(
             result = dataclasses.replace(result, num_steps=steps_taken + result.num_steps)
 
     if function.is_over_budget:
-        result = dataclasses.replace(result, status=np.int32(Status.MAX_EVALS), _levelled=None)
+        result = dataclasses.replace(
+            result, status=cast(Any, np.int32(Status.MAX_EVALS)), _levelled=None
+        )
     status, message = Status(int(result.status)), options.in_scipys_words(result.message)
     x = np.array(result.params)
     value, grad = function.found.get(x.tobytes(), (float(result.value), np.array(result.grad)))

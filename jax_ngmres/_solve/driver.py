@@ -108,6 +108,7 @@ def drive(
         return look_ahead(as_known(run), run, budget)
 
     def to_next_report(run: Run) -> Run:
+        assert run.report_at is not None
         due_at = jnp.maximum(run.report_at, 1)
         run = driver().loop(lambda run: goes_on(run) & (run.num_steps < due_at), turn, run, loop)
         return reported(run, run.num_steps > 0)

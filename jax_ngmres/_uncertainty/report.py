@@ -108,9 +108,10 @@ def table(params: PyTree, errors: Any, on_bound: Any, is_fixed: Any, dof: Any) -
     return "\n".join(lines + ([] if dof is None else [f"degrees of freedom: {int(dof)}"]))
 
 
-def aligned(rows: Sequence[tuple[str, str, str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}" for a, b, c in rows]
+def aligned(rows: Sequence[tuple[str, ...]]) -> list[str]:
+    """The first column to the left, and the others to the right."""
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return ["  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in rows]
 
 
 def error_text(error: float, is_on_bound: bool, is_fixed: bool) -> str:
