@@ -16,6 +16,7 @@ from jax import Array
 
 from jax_ngmres._arguments.functions import UNTRACEABLE
 from jax_ngmres._curve_fit.parameters import Parameters, with_free
+from jax_ngmres._jacobian.residuals import NO_SUCH_MODE
 from jax_ngmres._runtime import programs
 from jax_ngmres._runtime.cache import Cache
 from jax_ngmres._runtime.closure import Closed, close
@@ -42,13 +43,13 @@ class Compiled:
 
     @classmethod
     def traced(cls, f: Any, xdata: Any, parameters: Parameters) -> "Compiled | None":
-        """None if the model uses JAX but needs real values."""
+        """None if JAX cannot trace or differentiate it. It has run, so it can be differenced."""
         _, values, _, _, free = parameters
         example = values[list(free)], values, split(xdata)[0]
         try:
             with float64_on_cpu():
                 closed = close(_with_jacobian, _first, example, f, xdata, free)
-        except UNTRACEABLE:
+        except (*UNTRACEABLE, *NO_SUCH_MODE):
             return None
         if not is_debugged():
             _kept.put(key := _key(f, xdata, parameters), closed, key[:1])

@@ -21,7 +21,6 @@ from jax_ngmres._runtime.settings import with_current_settings
 from jax_ngmres._runtime.transforms import is_deferred
 from jax_ngmres._scipy.callbacks import is_stopped_by
 from jax_ngmres._solve.monitor import Progress
-from jax_ngmres._solve.status import Status
 from jax_ngmres._trees.leaves import is_traced
 from jax_ngmres._uncertainty.noise import Noise
 
@@ -202,9 +201,6 @@ def _bare(
             f"infinite. Check the data and `sigma` there, and start inside the domain of `f`."
         )
     found = fitting.on_the_host(misfits, noise, settings.max_evals, report)
-    is_reported = full_output and found.status == Status.CONVERGED
-    info = _as_minpack_reports(misfits, found.x) if is_reported else None
-    del misfits  # and with it the Jacobian, before the data are copied
     fit = CurveFit.of(found, data.copied(), parameters, settings)
     if not fit.success:
         reached = ", ".join(f"{name}={value:.6g}" for name, value in fit.params.items())
@@ -215,8 +211,9 @@ def _bare(
         names = ", ".join(name for name, error in fit.stderr.items() if not np.isfinite(error))
         text = f"Covariance of the parameters could not be estimated: the data leave {names} free."
         warnings.warn(text, OptimizeWarning, stacklevel=3)
-    if info is None:
+    if not full_output:
         return fit
+    info = _as_minpack_reports(misfits, found.x)
     return fit.popt, fit.pcov, {"nfev": model.num_calls, **info}, fit.message, 1
 
 

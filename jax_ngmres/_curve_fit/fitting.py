@@ -58,6 +58,7 @@ def on_the_host(misfits: Misfits, noise: Noise, max_evals: int, callback: Any) -
     x, status, triangle = least(misfits, noise.cost, max_evals, callback)
     if triangle is None or noise.cost.robust is not None:  # whose rows are weighted
         triangle = triangle_in_numpy(misfits.linearised(x)[:-1])
+    misfits.release()
     per_norm = inverse_or_zero(safe_norms(triangle, np))
     factor, is_null = inverse_factor(triangle, per_norm, misfits.accuracy)
     factor += (0 * triangle).sum()  # no NaN may become an error of 0

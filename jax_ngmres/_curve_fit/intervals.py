@@ -37,7 +37,7 @@ def _on_host(function: Callable[..., Any]) -> Callable[..., Any]:
 def propagated(fit: Any, function: Callable[[np.ndarray], Any]) -> Derived:
     """By differences, so that `function` may be in NumPy."""
     free, (leaves, tree) = list(fit._settings.free), jax.tree.flatten(function(fit.popt))
-    leaves = [np.asarray(leaf, complex if np.iscomplexobj(leaf) else float) for leaf in leaves]
+    leaves = [np.array(leaf, complex if np.iscomplexobj(leaf) else float) for leaf in leaves]
 
     def flat(x: np.ndarray) -> np.ndarray:
         found = function(np.array(with_free(fit.popt, fit._settings.free, x)))

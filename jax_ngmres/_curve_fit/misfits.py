@@ -33,8 +33,12 @@ class Misfits:
         if model.is_missing is not None:
             self.count -= self.parts * int(np.count_nonzero(model.is_missing))
         self.data_norm = dnrm2(self._y if is_unit else self._whitened(self._y.copy()))
-        self._both = np.empty((len(model.start) + 1, self.height))
+        self.release()
+
+    def release(self) -> None:
+        """Frees the latest linearisation."""
         self._linearised_at, self._curve = b"", self._y
+        self._both: Any = None
         self._weights: Any = None
 
     @property
@@ -60,6 +64,8 @@ class Misfits:
         """[J r], by columns, in an array that the next call writes over."""
         if self._linearised_at != (key := x.tobytes()):
             self._curve = self.model.curve(x)
+        if self._both is None:
+            self._both = np.empty((len(x) + 1, self.height))
         self._linearised_at, self._weights, both = key, None, self._both
         self.model.differentiate(
             x, self._curve, 0 * x if sizes is None else sizes, is_rough, both[:-1]

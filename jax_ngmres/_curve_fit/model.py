@@ -47,6 +47,7 @@ class Model:
         require_numbers(output, data)
         is_missing = np.isnan(data.y)
         self.is_missing = np.broadcast_to(is_missing, self.shape) if is_missing.any() else None
+        self._is_plain = len(self.shape) == 1 and self.is_missing is None and not data.is_complex
         if self.closes_over_a_tracer:
             return
         self._latest = self.start.tobytes(), self._tidied(output).copy()
@@ -80,7 +81,7 @@ class Model:
             self._differences.forward(x, curve, sizes, out)
         elif self._is_differenced:
             for i, size in enumerate(sizes.tolist()):
-                out[i] = self._differences.central(x, curve, i, size)
+                self._differences.central(x, curve, i, size, out[i])
         else:
             out[:] = self._tidied(self._derivatives(x), (len(x),))
             if math.isnan(out.sum()):
@@ -134,6 +135,8 @@ class Model:
 
     def _tidied(self, output: Any, leading: tuple[int, ...] = ()) -> np.ndarray:
         values, shape = np.asarray(output, self._dtype), leading + self.shape
+        if self._is_plain and values.shape == shape:
+            return values
         if values.shape != shape:
             own = values.shape[len(leading) :]
             ones = (1,) * (len(self.shape) - len(own))

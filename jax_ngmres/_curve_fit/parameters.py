@@ -51,12 +51,12 @@ class Parameters(NamedTuple):
 
         is_free = np.array([name not in fixed for name in names])
         if not any(map(is_traced, (lower, upper))):
-            if not np.all(lower <= upper):
+            if not (lower <= upper).all():
                 name = names[np.argmin(lower <= upper)]
                 raise ValueError(
                     f"The lower of the `bounds` of {name!r} must not exceed the upper."
                 )
-            if not is_traced(start) and not np.all(inside := (lower <= start) & (start <= upper)):
+            if not is_traced(start) and not (inside := (lower <= start) & (start <= upper)).all():
                 name = names[np.argmin(inside)]
                 source = "fixed" if name in values else "p0"
                 raise ValueError(

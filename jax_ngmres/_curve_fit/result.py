@@ -55,13 +55,13 @@ class CurveFit:
     @np.errstate(all="ignore")
     def of(cls, found: Found, data: Data, parameters: Parameters, settings: Settings) -> "CurveFit":
         xp: Any = np if isinstance(found.x, np.ndarray) else jnp
-        popt = xp.stack(with_free(parameters.start, settings.free, found.x))
+        popt = xp.array(with_free(parameters.start, settings.free, found.x))
         factor = with_free(
             xp.zeros((len(popt), len(found.spread.is_null))), settings.free, found.spread.factor
         )
         is_fixed = xp.asarray([i not in settings.free for i in range(len(popt))])
         spread = found.spread._replace(
-            x=popt, factor=xp.stack(factor), is_held=is_fixed, is_fixed=is_fixed
+            x=popt, factor=xp.array(factor), is_held=is_fixed, is_fixed=is_fixed
         )
         stderr, _, covariance = spread.errors()
         pcov = xp.where(xp.isinf(stderr).any(), xp.inf, covariance)
@@ -226,6 +226,7 @@ class CurveFit:
         )
 
     @property
+    @np.errstate(all="ignore")
     def _deviance(self) -> Any:
         if self._settings.absolute_sigma:
             return self.chi_square

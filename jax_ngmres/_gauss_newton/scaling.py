@@ -11,7 +11,7 @@ from jax_ngmres._jacobian.interface import Jacobian
 from jax_ngmres._jacobian.linear_model import LinearModel
 from jax_ngmres._problem.rows import Rows
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.leaves import namespace
+from jax_ngmres._trees.leaves import chosen, namespace
 from jax_ngmres._trees.reductions import largests_of
 from jax_ngmres._trees.vector import Vector
 
@@ -100,6 +100,9 @@ def least_scaling(x: Any, norms: Any, cost: Any) -> Array:
     or of 1e-10 beside others of 1, has yet to show its size.
     """
     (largest, effect), xp = largests_of([x, norms * x]), namespace(x)
-    effect = xp.minimum(effect, _MOST_EFFECT * xp.sqrt(2 * cost))
-    least = _LEAST_SIZE * xp.minimum(largest, 1)
+    most = _MOST_EFFECT * xp.sqrt(2 * cost)
+    effect, least = (
+        chosen(effect > most, most, effect),
+        _LEAST_SIZE * chosen(largest > 1, 1, largest),
+    )
     return xp.where(x == 0, 0, _LEAST_EFFECT * effect / xp.maximum(abs(x), least))

@@ -119,6 +119,8 @@ class Cost(NamedTuple):
 
     def pulls(self, rows: Rows) -> Rows:
         """ψ, the cost's gradient in the residuals."""
+        if self.robust is None:
+            return rows
         return vec.each(lambda w, r: w**2 * r, self.plain_weights(rows), rows)
 
     def weight(self, norm: Array) -> Array:

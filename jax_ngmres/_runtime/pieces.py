@@ -13,6 +13,7 @@ from jax.extend.core import JaxprEqn, Var
 
 from jax_ngmres._runtime.pauses import PAUSE, Job, has_pause
 
+_OPENING = "unstack", "convert_element_type", "bitcast_convert_type"
 _CALLS = "jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"
 
 
@@ -75,7 +76,7 @@ class _Cutter(NamedTuple):
                 waiting.append(line)
                 continue
             due, inputs = _needed(waiting, line.reads)
-            done = set(map(id, due))
+            done = {id(eqn) for eqn in due if not _opens_a_bundle(eqn)}
             waiting = [eqn for eqn in waiting if id(eqn) not in done]
             used = list(dict.fromkeys(x for eqn in due for x in _reads(eqn) if x in inputs))
             steps += [Step(used, [x for eqn in due for x in eqn.outvars], due)] * bool(due) + [line]
@@ -128,6 +129,12 @@ def _needed(lines: Sequence[Any], results: Iterable[Var]) -> tuple[list[Any], se
             wanted.difference_update(outputs)
             wanted.update(_reads(line))
     return needed[::-1], wanted
+
+
+def _opens_a_bundle(eqn: JaxprEqn) -> bool:
+    """Each piece does that for itself, so that one array passes and not all of its scalars."""
+    called = eqn.params.get("name", eqn.primitive.name)
+    return called in _OPENING and not any(getattr(x.aval, "shape", ()) for x in eqn.outvars)
 
 
 def _reads(line: JaxprEqn | Step) -> Iterable[Var]:

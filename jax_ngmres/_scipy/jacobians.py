@@ -41,23 +41,26 @@ class JacobianByDifferences:
             column = np.subtract(self._at(x, i, end), value, out[i])
             column /= end - entry
 
-    def central(self, x: np.ndarray, value: np.ndarray, i: int, size: float = 0) -> np.ndarray:
+    def central(
+        self, x: np.ndarray, value: np.ndarray, i: int, size: float = 0, out: Any = None
+    ) -> np.ndarray:
         """One column. The entry may have had a larger `size` than it has now."""
-        entry = abs(float(x[i]))
+        entry, out = abs(float(x[i])), np.empty_like(value) if out is None else out
         first = self._widths[i] or _EPS ** (1 / 3) * (size or entry or _LOCAL)
         shortest, longest = 8 * math.ulp(entry), _LOCAL * max(entry, 1)
-        enough, tried = max(GOOD_ACCURACY, min(3 * self._errors[i], 1e-3)), set[float]()
-        best: Any = None
+        enough, errors = max(GOOD_ACCURACY, min(3 * self._errors[i], 1e-3)), dict[float, float]()
         for width in (min(max(first * factor, shortest), longest) for factor in _FACTORS):
-            if width not in tried:
-                tried.add(width)
+            if width not in errors:
                 error, slope = self._measured(x, value, i, width)
-                if best is None or error < best[0] or not np.isfinite(best[2]).all():
-                    best = error, width, slope
+                if not errors or error < min(errors.values()) or not np.isfinite(out).all():
+                    out[:] = slope
+                errors[width] = error
                 if error <= enough:
                     break
-        self._errors[i], self._widths[i] = best[:2] if best[0] < 1 else (0, 0)
-        return best[2]
+                del slope  # it is as long as the data
+        error, width = min(zip(errors.values(), errors, strict=True))
+        self._errors[i], self._widths[i] = (error, width) if error < 1 else (0, 0)
+        return out
 
     def _measured(
         self, x: np.ndarray, value: np.ndarray, i: int, width: float
@@ -72,10 +75,13 @@ class JacobianByDifferences:
             rise_a, rise_b = (self._at(x, i, end) - value for end in (a, b))
             slope, curvature = parabola(a - entry, rise_a, b - entry, rise_b)
             if math.isfinite(change := dnrm2(slope) * abs(b - a) / 2):
+                bend = dnrm2(curvature) * (b - a) * (b - a) / 4
+                if bend > change and not a < entry < b:
+                    # On a bound, as for c² at 0, only the slope just inside has a true sign.
+                    return 1.0, slope + curvature * (a - entry)
                 if change == 0:
                     return np.inf, slope
-                bend = dnrm2(curvature) * (b - a) * (b - a) / 4 / change
-                return bend * bend / 6 + _EPS * dnrm2(value) / change, slope
+                return (bend / change) * (bend / change) / 6 + _EPS * dnrm2(value) / change, slope
         return np.inf, np.full(value.shape, np.nan if upper - lower > width else 0.0)
 
     def _at(self, x: np.ndarray, i: int, entry: float) -> np.ndarray:

@@ -43,7 +43,7 @@ class Noise(NamedTuple):
             return jnp.where(dof > 0, jnp.sqrt(count / dof), jnp.inf)
         if self.absolute_sigma:
             return self._of_unit_noise(rows)
-        (size,) = vec.largests(pulls := self.pulls(rows))
+        (size,) = vec.largests(vec.each(abs, pulls := self.pulls(rows)))
         (square,) = squared_norms(tuple(vec.inverse_or_zero(size) * part for part in pulls))
         scatter = xp.where(dof > 0, size * xp.sqrt(square / dof), xp.inf)
         if self.cost.robust is None:

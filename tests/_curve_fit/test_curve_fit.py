@@ -12,7 +12,6 @@ import pytest
 import scipy.integrate
 import scipy.optimize
 import statsmodels.api as sm
-from helpers import compilations
 
 import jax_ngmres as ng
 
@@ -128,14 +127,6 @@ def test_a_model_with_an_adaptive_integrator():
     np.testing.assert_allclose(fit.pcov, pcov, rtol=5e-2)
 
 
-def test_another_numpy_model_compiles_nothing():
-    ng.curve_fit(decay, T, Y)
-    with compilations() as seen:
-        fit = ng.curve_fit(lambda t, *p: np.polyval(p, t), T[:19], Y[:19], np.ones(5))
-    assert not seen and list(fit.params) == ["p0", "p1", "p2", "p3", "p4"]
-    np.testing.assert_allclose(fit.popt, np.polyfit(T[:19], Y[:19], 4), rtol=1e-7)
-
-
 @slow
 def test_a_robust_fit_in_scipys_words():
     y = Y + 3 * (np.arange(25) == 9)
@@ -165,7 +156,7 @@ def test_pixels_have_their_own_gaps_errors_and_status(dtype):
         popt, pcov = scipy.optimize.curve_fit(decay, T, pixels[i], np.ones(3), **options)
         np.testing.assert_allclose(fits.popt[i], popt, rtol=1e-4)
         np.testing.assert_allclose(fits.pcov[i], pcov, rtol=1e-3)
-    lane, bare = jax.tree.map(lambda a: a[1], fits), ng.curve_fit(decay, T, pixels[1], **options)
+    lane, bare = fits[1], ng.curve_fit(decay, T, pixels[1], **options)
     np.testing.assert_allclose(lane.prediction_band(), bare.prediction_band(), atol=1e-4)
     np.testing.assert_allclose(fits.aic[1], bare.aic, rtol=1e-4)
     lives = fits.propagate(lambda p: 1 / p["rate"])

@@ -84,7 +84,8 @@ def test_masks_among_several_predictors(holder):
 
 def test_a_model_may_be_undefined_where_a_point_is_missing():
     y = np.where(T > 0, 1 + 2 * np.log(T + (T == 0)) + NOISE, np.nan)
-    fit = ng.curve_fit(lambda t, a, b: a + b * np.log(t), T, y, nan_policy="omit")
+    with np.errstate(divide="ignore"):
+        fit = ng.curve_fit(lambda t, a, b: a + b * np.log(t), T, y, nan_policy="omit")
     np.testing.assert_allclose(fit.popt, np.polyfit(np.log(T[1:]), y[1:], 1)[::-1])
     np.testing.assert_array_equal(fit.plot()[0].lines[0].get_xdata(), T[1:])
 

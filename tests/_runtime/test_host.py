@@ -19,6 +19,8 @@ import scipy.optimize
 from helpers import compilations, rosenbrock
 
 import jax_ngmres as ng
+from jax_ngmres._runtime import interpreter
+from jax_ngmres._solve import monitor
 
 START = np.zeros(20_000, np.float32)  # large enough for XLA to use its own threads
 
@@ -37,11 +39,19 @@ def with_numpy_loss(note):
     )
 
 
-both = pytest.mark.parametrize("solve", [with_callback, with_numpy_loss])
+def with_numpy_step(note):
+    def step(x):
+        note()
+        return np.cos(x)
+
+    return ng.accelerate(step, START, numpy=True, max_steps=4)
+
+
+each_kind = pytest.mark.parametrize("solve", [with_callback, with_numpy_loss, with_numpy_step])
 
 
 @pytest.mark.slow
-@both
+@each_kind
 @pytest.mark.parametrize("x64", [False, True])
 def test_it_runs_on_the_callers_thread_with_its_settings(solve, x64):
     def settings():
@@ -55,7 +65,7 @@ def test_it_runs_on_the_callers_thread_with_its_settings(solve, x64):
     assert seen[0][-1] > 0
 
 
-@both
+@each_kind
 @pytest.mark.parametrize("kind", [KeyError, KeyboardInterrupt])
 def test_an_exception_keeps_its_type_and_traceback_and_ends_the_solve(solve, kind):
     calls, threads = [], threading.active_count()
@@ -71,7 +81,7 @@ def test_an_exception_keeps_its_type_and_traceback_and_ends_the_solve(solve, kin
     assert (len(calls), threading.active_count()) == (2, threads)
 
 
-@both
+@each_kind
 def test_two_threads_solve_at_once(solve):
     barrier = threading.Barrier(2, timeout=60)  # passed only if both are inside their solves
 
@@ -92,7 +102,7 @@ def test_two_threads_solve_at_once(solve):
             assert list(pool.map(run, range(2))) == [True, True]
 
 
-@both
+@each_kind
 @pytest.mark.skipif(not hasattr(signal, "SIGUSR1"), reason="asyncio has no signal handlers here")
 def test_a_signal_reaches_its_asyncio_handler(solve):
     async def main():
@@ -195,6 +205,11 @@ options = {"method": ng.scipy_method, "options": {"maxiter": 20}}
 assert scipy.optimize.minimize(f, start, (A,), jac=True, **options).fun < loss(start, A) - 10
 fit = ng.accelerate(lambda x: x - f(x, A)[1], start, numpy=True, max_steps=20)
 assert loss(fit.params, A) < loss(start, A) - 10
+seen = []
+def note(progress):
+    seen.append(float(f(progress.params, A)[0]))
+ng.minimize(loss, start.astype("float32"), args=(A,), max_steps=20, callback=note)
+assert len(seen) == 20 and seen[-1] < loss(start, A) - 10
 """
     subprocess.run([sys.executable, "-c", program], check=True, timeout=300)  # a fault hangs
 
@@ -233,3 +248,36 @@ def test_a_bare_vmap_with_progress_waits_for_an_input_that_is_still_being_comput
 
     for _ in range(2):  # the first is held up by compiling
         np.testing.assert_allclose(jax.vmap(solve)(slowly(jnp.ones((300, 300)))).params, 1, 1e-3)
+
+
+@each_kind
+def test_no_thread_is_started(solve, monkeypatch):
+    monkeypatch.delattr(threading.Thread, "start")
+    calls = []
+    solve(lambda: calls.append(None))
+    assert len(calls) >= 4
+
+
+@pytest.mark.slow
+@each_kind
+def test_a_solve_inside_another(solve):
+    alone, inner = solve(lambda: None), []
+    outer = solve(lambda: inner.append(solve(lambda: None)))
+    for result in (outer, *inner):
+        np.testing.assert_array_equal(
+            *(r.x if hasattr(r, "x") else r.params for r in (result, alone))
+        )
+
+
+@pytest.mark.slow
+def test_a_bar_leaves_the_steps_between_its_reports_to_xla(monkeypatch):
+    pieces, cut = [], interpreter._of_piece
+
+    def counted(*args):
+        piece = cut(*args)
+        return lambda values: (pieces.append(None), piece(values))[1]
+
+    monkeypatch.setattr(interpreter, "_of_piece", counted)
+    monkeypatch.setattr(monitor, "_SECONDS_BETWEEN_REPORTS", 1e3)
+    result = ng.minimize(rosenbrock, np.zeros(300, np.float32), tol=0, max_steps=500, progress=True)
+    assert result.num_steps == 500 and 0 < len(pieces) < 50

@@ -241,12 +241,10 @@ def test_a_state_from_shapes_alone(opt):
     jax.tree.map(np.testing.assert_array_equal, described, real)
 
 
-def test_numpy_code_needs_neither_a_cpu_backend_nor_a_private_client(monkeypatch):
+def test_numpy_code_needs_no_cpu_backend(monkeypatch):
     def absent(*_, **__):
         raise RuntimeError("Unknown backend cpu")
 
-    monkeypatch.delattr("jaxlib.xla_client.make_cpu_client")
-    assert cpu._device_with_its_own_pool.__wrapped__() is None
     monkeypatch.setattr(jax, "local_devices", absent)
     with cpu.float64_on_cpu():
         assert jnp.ones(1).dtype == np.float64

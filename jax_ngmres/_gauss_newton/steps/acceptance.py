@@ -10,7 +10,7 @@ from jax_ngmres._gauss_newton.solver import Linearisation, Solver
 from jax_ngmres._gauss_newton.stopping.evidence import has_vanished
 from jax_ngmres._problem.rows import Rows, inner
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.leaves import namespace
+from jax_ngmres._trees.leaves import chosen
 
 POOR, GOOD = 0.25, 0.75  # of the predicted reduction, as they have it
 MOST_GROWTH = 3  # of the radius, in a step (Nielsen, 1999)
@@ -41,7 +41,7 @@ class Reduction(NamedTuple):
     @property
     def ratio(self) -> Array:
         """ρ, for an accepted step."""
-        return namespace(self.actual).where(self.is_blind, 1, self.actual / self.predicted)
+        return chosen(self.is_blind, 1, self.actual / self.predicted)
 
 
 def is_accepted(trial: Reduction) -> Array:
@@ -52,9 +52,9 @@ def is_accepted(trial: Reduction) -> Array:
 
 def next_radius(radius: Array, length: Array, ratio: Array) -> Array:
     """After a step of that length. The `ratio` of a refused one is 0."""
-    xp = namespace(length)
-    grown = xp.where(ratio > GOOD, xp.maximum(radius, MOST_GROWTH * length), radius)
-    return xp.where(ratio >= POOR, grown, length / xp.where(ratio > 0, 2, 4))
+    longer = MOST_GROWTH * length
+    grown = chosen((ratio > GOOD) & (longer > radius), longer, radius)
+    return chosen(ratio >= POOR, grown, length / chosen(ratio > 0, 2, 4))
 
 
 def reduction_of(solver: Solver, local: Linearisation, reply: Reply, is_whole: Array) -> Reduction:

@@ -12,7 +12,7 @@ from jax_ngmres._jacobian.interface import Jacobian
 from jax_ngmres._problem.box import Box
 from jax_ngmres._runtime.drivers import driver, stage
 from jax_ngmres._trees import vector as vec
-from jax_ngmres._trees.leaves import namespace
+from jax_ngmres._trees.leaves import chosen, namespace
 from jax_ngmres._trees.vector import Vector
 
 _MOST_ACCELERATION = 0.75  # of the step, as Transtrum and Sethna advise
@@ -94,7 +94,7 @@ def accelerated(
     first, second = vec.sums(*(vec.multiply(v, v) for v in scaled))
     ratio = xp.sqrt(second / first)
     is_hopeless = ratio > _HOPELESS_ACCELERATION
-    cut = xp.where(is_hopeless, xp.maximum(_HOPELESS_ACCELERATION / ratio, _MOST_CUT), 1)
+    cut = chosen(is_hopeless, xp.maximum(_HOPELESS_ACCELERATION / ratio, _MOST_CUT), 1)
 
     def bent(step: Array, acceleration: Array) -> Array:
         move = xp.where(ratio <= _MOST_ACCELERATION, step + acceleration / 2, step)

@@ -13,7 +13,7 @@ from jax_ngmres._jacobian.interface import Jacobian
 from jax_ngmres._linalg.svd import svd
 from jax_ngmres._problem.rows import Rows, flattened, is_tall
 from jax_ngmres._runtime.loops import plain_loop
-from jax_ngmres._trees.leaves import namespace
+from jax_ngmres._trees.leaves import chosen, namespace
 from jax_ngmres._trees.reductions import sums_of
 from jax_ngmres._trees.vector import Vector, inverse_or_zero, matmul
 
@@ -60,11 +60,10 @@ class Spectral(NamedTuple):
     @classmethod
     def of(cls, reduced: Reduced) -> "Spectral":
         left, values, right = svd(reduced.columns * reduced.lengths[:, None])
-        largest, xp = values.max(), namespace(values)
-        largest += largest == 0
+        largest = values.max()
+        largest = chosen(largest > 0, largest, 1 + largest)
         is_kept = values > _RANK_ULPS * reduced.eps * largest
-        values = xp.where(is_kept, values / largest, 0)
-        parts = xp.where(is_kept, matmul(left, reduced.residual), 0)
+        values, parts = is_kept * values / largest, is_kept * matmul(left, reduced.residual)
         right *= reduced.per_scaling / largest
         return cls(
             reduced=reduced,
@@ -117,7 +116,7 @@ class Spectral(NamedTuple):
             squares = (slopes * inverses) ** 2
             total, slope = sums_of([squares, squares * inverses])
             length = xp.sqrt(total)
-            change = xp.where(length > SLACK, (length - 1) * (total / slope), 0)
+            change = chosen(length > SLACK, (length - 1) * (total / slope), 0)
             return damping + change, length, count + 1
 
         start = 0 * self.largest, self.largest + xp.inf, xp.int32(0)
