@@ -11,6 +11,7 @@ SUITES = (
     "time_to_solution",
     "iteration",
     "calls",
+    "cache",
     "cutest",
     "bounded",
     "differences",

@@ -4,6 +4,8 @@ import importlib.metadata
 import multiprocessing
 import os
 import platform
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -26,6 +28,12 @@ def first_call(function: Callable[..., Any], *inputs: Any) -> float:
 def in_a_new_process(function: Callable[..., Any], *args: Any) -> Any:
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(function, args)
+
+
+def printed_by(program: str, *arguments: Any) -> list[float]:
+    """The numbers that a script prints. It imports nothing that it does not ask for."""
+    command = [sys.executable, "-c", program, *map(str, arguments)]
+    return list(map(float, subprocess.check_output(command).split()))
 
 
 def best_time(run: Callable[[], Any], seconds: float = 0.3) -> float:

@@ -59,9 +59,10 @@ def curve_fit(
     Args:
         f: The model, `f(x, a, b, ...)`. Its parameters have the names in its signature.
         xdata: The predictors, with the points along the last axis; or any object that `f` takes.
-        ydata: The data.
+        ydata: The data. Complex ones are fitted in both parts.
         p0: The start: a sequence, or a dict by name. What is not given is 1, or inside `bounds`.
         sigma: The data's errors: a number, one for each point, or their covariance matrix.
+            Complex ones are those of the two parts.
         absolute_sigma: Whether `sigma` is the true size of the errors, and not only their ratios.
         check_finite: Whether to refuse an `xdata` that is NaN or infinite. As in SciPy, None is
             True unless there is a `nan_policy`.
