@@ -15,6 +15,9 @@ from jax_ngmres._curve_fit.fitting import Settings
 from jax_ngmres._curve_fit.result import CurveFit
 from jax_ngmres._gauss_newton.state import Memory
 from jax_ngmres._gauss_newton.steps.recombination import Past
+from jax_ngmres._gauss_newton.with_step.pacing import Pacing
+from jax_ngmres._gauss_newton.with_step.result import StepResult
+from jax_ngmres._gauss_newton.with_step.state import StepMemory
 from jax_ngmres._optax.ngmres import NgmresState
 from jax_ngmres._optax.trail import Trail
 from jax_ngmres._optax.with_ngmres import WithNgmresState
@@ -38,7 +41,7 @@ from jax_ngmres.methods._ncg import NCGMemory
 _RECORDS: tuple[type, ...] = (
     *(State, Point, Records, Scales, History, NgmresState, WithNgmresState, Trail),
     *(FusedMemory, Secants, DenseMemory, Square, ClassicMemory, Window, NCGMemory),
-    *(AndersonMemory, Pace, Memory, Past),
+    *(AndersonMemory, Pace, Memory, Past, StepMemory, Pacing),
     *(Spread, Derived, Data),
 )
 
@@ -49,7 +52,7 @@ def register() -> None:
         jax.export.register_namedtuple_serialization(
             record, serialized_name=f"jax_ngmres.{record.__name__}"
         )
-    for outcome in (Result, FixedPointResult, Decomposition):
+    for outcome in (Result, FixedPointResult, StepResult, Decomposition):
         _register_node(outcome, dataclasses.asdict, lambda fields: as_asked_today(Asked(**fields)))
     _register_node(Uncertainty, list, tuple)
     _register_node(CurveFit, _without_model, _as_settings)

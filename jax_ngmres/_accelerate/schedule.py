@@ -24,7 +24,7 @@ from jax_ngmres._trees import vector as vec
 _SHORTEST, _LONGEST, _GROWTH = 3, 50, 3
 # More prices, for a stride that they would bring to rest. A solve that goes on after the first
 # needs five to ten recombinations with their strides, so that one runs on for longer.
-_SPARE, _FIRST_SPARE = 5, 30
+_SPARE, FIRST_SPARE = 5, 30
 # A pass of a derivative's linear solve costs far less than a step, and cannot end early.
 _OF_LINEAR_SOLVE, _LONGEST_LINEAR = 0.3, 7
 _PAIRS = 26  # between strides, which leave few modes. A longer window gains no time
@@ -33,7 +33,7 @@ _FIRST_WAIT, _WAIT = 12, 100
 _RUNAWAY = 100  # times the first residual. Recombination would have to undo such growth
 _LEAST_FALL = 0.05  # of the residual's logarithm, in a stride that advances
 _LEAST_DURATION = 10.0  # of a call: that of the loop around it
-_FEW_STEPS = 100  # a lower `max_steps` is meant as a count of calls, and not as a safety limit
+FEW_STEPS = 100  # a lower `max_steps` is meant as a count of calls, and not as a safety limit
 _USUAL_STEPS = 1000  # that `max_evals` must still pay for
 _LONGEST_WINDOW, _SHORTEST_WINDOW = 100, 10
 _WINDOW_NUMBERS = 2**21  # in each of its two buffers, unless it is the shortest
@@ -78,13 +78,13 @@ class Schedule(NamedTuple):
         if duration(step) > overhead(size, (request.window or default_window(size)) // 2):
             return None
         most = jnp.maximum(options.max_evals // _USUAL_STEPS, 1)
-        most = jnp.where(options.max_steps < _FEW_STEPS, 1, most)
+        most = jnp.where(options.max_steps < FEW_STEPS, 1, most)
         return cls(price, most, request, excess, first.error)
 
     def limits(self, multiple: Array, is_first: Array, budget: Array) -> Limits:
         usual = 1 + jnp.ceil(self.price * jnp.maximum(multiple, _SHORTEST)).astype(jnp.int32)
         usual = usual if self.request.stride is None else self.most
-        spare = (self.price * jnp.where(is_first, _FIRST_SPARE, _SPARE)).astype(jnp.int32)
+        spare = (self.price * jnp.where(is_first, FIRST_SPARE, _SPARE)).astype(jnp.int32)
         most = jnp.minimum(jnp.where(multiple >= 0, self.most, 1), budget)
         return Limits(usual, spare, most, is_calm=multiple > 0, ceiling=_RUNAWAY * self.first_error)
 

@@ -115,6 +115,7 @@ def root(
     params: PyTree,
     *,
     args: tuple[Any, ...] = (),
+    step: Callable[..., PyTree] | None = None,
     bounds: tuple[PyTree, PyTree] | None = None,
     jacobian: Any = None,
     preconditioner: Callable[..., Any] | None = None,
@@ -137,14 +138,18 @@ def root(
         function: `function(params, *args)`, returning F as any pytree of real or complex arrays.
             Each equation may have its own units.
         params: The start: any pytree. Its float and complex leaves are the unknowns.
-        args: Further arguments of `function`.
+        args: Further arguments of `function`, and of `step`.
+        step: `step(params, *args)`, a better point: a Picard step, a Gauss-Seidel sweep or a
+            multigrid cycle. Its outputs are recombined, and Newton's step is taken while that pays.
+            It needs no derivative, and only F decides a success.
         bounds: `(lower, upper)`, as for `minimize`. To end on one with F not zero is a failure.
         jacobian: As for `least_squares`.
         preconditioner: `preconditioner(v, params, *args)`, near J⁻¹v, where v is shaped as
             `params`. It chooses "matrix_free".
         tol: Stop when no entry of F is larger than this. None runs until each entry is within the
             rounding error of the terms that it is made of, and Newton's step agrees.
-        max_steps: The most steps that this call may take. Each forms one Jacobian.
+        max_steps: The most steps that this call may take. Each forms one Jacobian, or is made of
+            calls of `step`.
         max_evals: The most points at which it may evaluate `function`.
         has_aux: Whether `function` returns `(F, aux)`.
         history: Record each step in `result.history`.
@@ -154,7 +159,8 @@ def root(
         derivatives: As in `minimize`.
 
     Returns:
-        A `Result`, whose `value` is ½‖F‖². Check `result.success`.
+        A `Result`, whose `value` is ½‖F‖². Check `result.success`. With a `step`, its
+        `num_step_calls` counts the calls of that.
 
     Raises:
         ValueError: If F is not finite at the start. Under `jit` or `vmap` that is the status
@@ -166,9 +172,14 @@ def root(
         >>> result = ng.root(circle_meets_line, jnp.array([1.0, 2.0]))
         >>> bool(result.success), round(float(result.params[0]), 4)
         (True, 1.4142)
+        >>> result = ng.root(lambda x: x - jnp.cos(x), 1.0, step=jnp.cos)
+        >>> round(float(result.params), 4), bool(result.num_step_calls > 0)
+        (0.7391, True)
     """
     check.function("function", function, "function(params, *args)")
     check.arguments(args)
+    if step is not None:
+        check.function("step", step, "step(params, *args)")
     tol = check.tolerance("tol", tol)
     equations = Function("function", function, as_unknowns(params), args, bool(has_aux))
     problem = pose(
@@ -177,6 +188,7 @@ def root(
         Cost(),
         Preference.checked(jacobian, preconditioner),
         True,
+        step,
     )
     with watching(progress, callback, needs_host=problem.needs_host) as (monitor, call):
         options = Options.checked(None, max_steps, max_evals, history, monitor, derivatives)

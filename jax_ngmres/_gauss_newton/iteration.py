@@ -29,32 +29,40 @@ def iterate(
     solver: Solver, source: Source, x: Vector, stored: State | None, options: Options
 ) -> Run:
     state, status, transit = begun(solver, source, x, stored)
-    start = state.point.x
-
-    def arrive(state: State, transit: Transit) -> tuple[State, Transit, Step]:
-        nonlocal source
-        new, subproblem = linearised(solver, source, state, transit)
-        if driver() is PYTHON:  # which may have found another pattern
-            source = getattr(new.statement.model.jacobian, "source", source)
-        return arrived(solver, state, new, subproblem)
-
-    if driver() is XLA:  # its loop needs a blank for the last linearisation
-        arrive = jax.jit(arrive)  # so that it is traced only once
-        local = shapes_of(arrive, state, transit)[1].local
-        transit = transit._replace(local=jax.tree.map(jnp.zeros_like, local))
-
-    def advance(_: Objective, run: Run, budget: Array) -> tuple[Run, Step]:
-        state, transit, step = arrive(run.state, run.memo._replace(local=None))
-        return run._replace(state=state, status=transit.course.verdict.status, memo=transit), step
-
-    def look_ahead(_: Objective, run: Run, budget: Array) -> Run:
-        return searched(solver, source, options, run, budget)
+    turns, start = Turns(solver, source, options), state.point.x
 
     def review(_: Objective, run: Run, budget: Array) -> Run:
-        return reviewed(solver, source, start, options.max_steps, run, budget)
+        return reviewed(solver, turns.source, start, options.max_steps, run, budget)
 
     last = review if solver.tol is None and not solver.seeks_root else None
-    run = drive(
-        solver.objective, advance, state, status, transit, options, last, look_ahead=look_ahead
-    )
+    given = state, status, turns.with_room(state, transit), options, last
+    run = drive(solver.objective, turns.advance, *given, look_ahead=turns.look_ahead)
     return run._replace(state=as_stored(run.state, run.memo.course))
+
+
+class Turns:
+    """The two halves of a turn, for `drive`."""
+
+    def __init__(self, solver: Solver, source: Source, options: Options) -> None:
+        self.solver, self.source, self._options = solver, source, options
+        self.arrive = jax.jit(self._arrive) if driver() is XLA else self._arrive  # traced only once
+
+    def with_room(self, state: State, transit: Transit) -> Transit:
+        """XLA's loop needs a blank for the last linearisation."""
+        if driver() is PYTHON:
+            return transit
+        local = shapes_of(self.arrive, state, transit)[1].local
+        return transit._replace(local=jax.tree.map(jnp.zeros_like, local))
+
+    def advance(self, _: Objective, run: Run, budget: Array) -> tuple[Run, Step]:
+        state, transit, step = self.arrive(run.state, run.memo._replace(local=None))
+        return run._replace(state=state, status=transit.course.verdict.status, memo=transit), step
+
+    def look_ahead(self, _: Objective, run: Run, budget: Array) -> Run:
+        return searched(self.solver, self.source, self._options, run, budget)
+
+    def _arrive(self, state: State, transit: Transit) -> tuple[State, Transit, Step]:
+        new, subproblem = linearised(self.solver, self.source, state, transit)
+        if driver() is PYTHON:  # which may have found another pattern
+            self.source = getattr(new.statement.model.jacobian, "source", self.source)
+        return arrived(self.solver, state, new, subproblem)

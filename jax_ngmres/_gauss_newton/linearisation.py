@@ -61,9 +61,9 @@ def _modelled(solver: Solver, jacobian: Jacobian, old: State, transit: Transit) 
     (x, rows, _), course, objective = transit.to, transit.course, solver.objective
     phase, value = course.verdict.phase, solver.cost.total(rows)
     has_moved, restarts = phase == Phase.MOVE, is_among(phase, Phase.RESTART, Phase.ESCAPE)
-    # A resumed solve keeps its memory if it finds the stored value again.
+    # A resumed solve keeps its memory if it finds the stored value again, and has a radius.
     is_new = (phase == Phase.START) & ~(abs(value - old.point.value) <= objective.noise(value))
-    forgets = is_new | restarts
+    forgets = is_new | restarts | ((phase == Phase.START) & (course.radius == 0))
 
     weights = solver.cost.weights(rows)
     if transit.weights is not None:

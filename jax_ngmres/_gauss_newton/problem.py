@@ -10,6 +10,10 @@ from jax_ngmres._arguments.data import with_usable_args
 from jax_ngmres._gauss_newton.conditions import condition_of
 from jax_ngmres._gauss_newton.iteration import iterate
 from jax_ngmres._gauss_newton.solver import Solver
+from jax_ngmres._gauss_newton.with_step.alternation import alternate
+from jax_ngmres._gauss_newton.with_step.given import GivenStep
+from jax_ngmres._gauss_newton.with_step.result import StepResult
+from jax_ngmres._gauss_newton.with_step.state import StepMemory, Sweeper
 from jax_ngmres._jacobian.choice import Preference, chosen_source
 from jax_ngmres._jacobian.dense import DenseSource
 from jax_ngmres._jacobian.interface import Source
@@ -21,7 +25,7 @@ from jax_ngmres._problem.objective import Objective
 from jax_ngmres._problem.point import Scales
 from jax_ngmres._problem.robust import Cost
 from jax_ngmres._runtime import varying
-from jax_ngmres._runtime.drivers import stage
+from jax_ngmres._runtime.drivers import PYTHON, driver, stage
 from jax_ngmres._runtime.lanes import in_turn
 from jax_ngmres._runtime.settings import replicated
 from jax_ngmres._runtime.transforms import is_mapped, without_derivatives
@@ -39,6 +43,7 @@ class Posed(NamedTuple):
     params: PyTree
     bounds: Bounds | None
     is_mapped: bool
+    step: GivenStep | None = None
 
     @property
     def needs_host(self) -> bool:
@@ -50,7 +55,12 @@ class Posed(NamedTuple):
 
 
 def pose(
-    function: Function, bounds: Any, cost: Cost, preference: Preference, seeks_root: bool
+    function: Function,
+    bounds: Any,
+    cost: Cost,
+    preference: Preference,
+    seeks_root: bool,
+    step: Any = None,
 ) -> Posed:
     sides = leaf_bounds(bounds, function.params)
     limits = None if sides is None else Bounds(*sides)
@@ -70,7 +80,8 @@ def pose(
             residuals = residuals.with_curvature(given)
         mapped = is_mapped((params, residuals.values, limits, cost))
         by_leaf = cost.for_leaves(residuals.leaves)
-        return Posed(source._replace(residuals=residuals), by_leaf, params, limits, mapped)
+        own = None if step is None else GivenStep.of(step, given, source)
+        return Posed(source._replace(residuals=residuals), by_leaf, params, limits, mapped, own)
 
     return with_usable_args(with_args, function.args)
 
@@ -80,13 +91,27 @@ def solve(
 ) -> Result:
     """`subject` is "fit" or "root"."""
     resume.is_packed(problem.params, stored)  # for its error
+    if stored is not None and isinstance(stored.memory, StepMemory) == (problem.step is None):
+        raise ValueError(
+            "Only one of this solve and the one that gave `state` has a `step`. Resume with the "
+            "same arguments, or leave `state` out to start afresh."
+        )
     solver, source, x, stored, box = _on_vectors(problem, subject == "root", tol, stored)
+    setting = pipeline.Setting(source.layout, problem.params, box, solver.tol, options)
+    if problem.step is not None:
+        step, products, price, lanes = without_derivatives(problem.step)
+        sweeper = Sweeper(solver.objective, step, products, solver.tol, price, lanes)
+        run, num_calls = alternate(solver, source, sweeper, x, stored, options)
+        # Python's driver takes no derivatives, and may have formed no Jacobian.
+        result = _result(
+            problem, subject, run._replace(memo=None) if driver() is PYTHON else run, setting
+        )
+        return StepResult(**vars(result), num_step_calls=num_calls)
     run_to_the_end = functools.partial(iterate, solver, source, x, stored, options)
     if isinstance(source, DenseSource) and problem.is_mapped:
         run = in_turn(run_to_the_end, source.columns.program.jaxpr)
     else:
         run = run_to_the_end()
-    setting = pipeline.Setting(source.layout, problem.params, box, solver.tol, options)
     return _result(problem, subject, run, setting)
 
 
@@ -114,7 +139,7 @@ def _on_vectors(
 
 @stage
 def _result(problem: Posed, subject: str, run: Run, setting: pipeline.Setting) -> Result:
-    condition = condition_of(problem.source, problem.cost, subject == "root", run)
+    condition = run.memo and condition_of(problem.source, problem.cost, subject == "root", run)
     has_tols = setting.tol is not None, setting.options.loss_tol is not None
     asked = Asked(*has_tols, subject=subject, jacobian=problem.source.kind)
     return pipeline.result(run, condition, setting, asked)

@@ -46,19 +46,18 @@ def _blank(solver: Solver, source: Source, x: Vector) -> tuple[State, Transit]:
     has_past = _is_flat(x) and (vec.size(x) <= MOST_RANK or solver.is_dense)
     past = Past.empty(x[0]) if has_past else None
     memory = Memory(units=zeros, radius=zero, reach=zeros, rank=jnp.int32(0), past=past)
-    point, patience = Point(x, zero + jnp.inf, zeros, zero, aux), Patience.fresh(zero)
+    point, course = Point(x, zero + jnp.inf, zeros, zero, aux), first_course(zero, solver.is_square)
     trial = Trial(
         phase=jnp.int32(Phase.START),
         has_shrunk=no,
         room=zero,
         is_confirming=no,
-        if_undone=(zero, patience),
+        if_undone=(zero, course.patience),
         departure=Departure(zeros, no),
         secant=Secant(zeros[0], zero, no) if solver.is_dense else None,
     )
-    continuation = Continuation.none(zero) if solver.is_square else None
     transit = Transit(
-        course=Course(go_on(Phase.START), zero, patience, continuation),
+        course=course,
         to=Evaluation(x, rows, aux),
         trial=trial,
         weights=vec.each(jnp.real, rows) if solver.seeks_root else None,
@@ -66,6 +65,13 @@ def _blank(solver: Solver, source: Source, x: Vector) -> tuple[State, Transit]:
         fading=None if solver.is_dense or solver.seeks_root else Fading.fresh(zero),
     )
     return State(point, point if solver.is_square else None, memory, Records.at(point)), transit
+
+
+def first_course(like: Array, is_square: bool) -> Course:
+    """Its radius of 0 is set once there is a Jacobian."""
+    zero = jnp.zeros_like(like)
+    continuation = Continuation.none(zero) if is_square else None
+    return Course(go_on(Phase.START), zero, Patience.fresh(zero), continuation)
 
 
 def _resumed(blank: State, transit: Transit, stored: State) -> tuple[State, Transit]:

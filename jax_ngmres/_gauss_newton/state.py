@@ -56,6 +56,7 @@ class Transit(NamedTuple):
     weights: Rows | None  # of a root's equations
     hint: Hint | None
     fading: Fading | None  # of a large fit
+    must_pay: Array | None = None  # with a user's step, which takes over again if these do not
     simplification: Simplification | None = None  # this and the next are known once it has arrived
     local: Any = None  # a `Linearisation`, with no source
 

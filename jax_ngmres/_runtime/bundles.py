@@ -21,6 +21,11 @@ _BUNDLE_SIZE = 8  # XLA makes a kernel of each operand of a longer concatenation
 _BUNDLED = bool, jnp.int32, jnp.float32, jnp.float64
 
 
+def is_scalar(leaf: Any) -> bool:
+    """Of a type that a bundle can hold."""
+    return is_array(leaf) and leaf.shape == () and leaf.dtype in _BUNDLED
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Bundled(Generic[T]):
@@ -38,8 +43,8 @@ class Bundled(Generic[T]):
     @classmethod
     def of(cls, tree: T, like: "Bundled[T] | None" = None) -> "Bundled[T]":
         leaves, treedef = jax.tree.flatten(tree)
-        is_scalar = [is_array(x) and x.shape == () and x.dtype in _BUNDLED for x in leaves]
-        scalars = [leaf for leaf, chosen in zip(leaves, is_scalar, strict=True) if chosen]
+        are_scalars = list(map(is_scalar, leaves))
+        scalars = [leaf for leaf, chosen in zip(leaves, are_scalars, strict=True) if chosen]
         dtypes = tuple(scalar.dtype for scalar in scalars) if like is None else like.dtypes
         word = jnp.float64 if jnp.float64 in dtypes else jnp.int32
 
@@ -52,7 +57,9 @@ class Bundled(Generic[T]):
         pieces = list(map(bits, lax.stop_gradient(scalars), dtypes))
         starts = range(0, len(scalars), _BUNDLE_SIZE)
         words = [lax.concatenate(pieces[start : start + _BUNDLE_SIZE], 0) for start in starts]
-        others = [None if chosen else leaf for leaf, chosen in zip(leaves, is_scalar, strict=True)]
+        others = [
+            None if chosen else leaf for leaf, chosen in zip(leaves, are_scalars, strict=True)
+        ]
         return cls(words, others, treedef, dtypes)
 
     def computed(self) -> "Bundled[T]":

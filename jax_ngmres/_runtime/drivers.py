@@ -21,7 +21,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jax_ngmres._runtime import loops, stages
+from jax_ngmres._runtime import interpreter, loops, stages
+from jax_ngmres._runtime.bundles import is_scalar
 from jax_ngmres._runtime.settings import standard_promotion
 from jax_ngmres._runtime.skeleton import is_data
 from jax_ngmres._runtime.transforms import is_deferred
@@ -62,6 +63,10 @@ class Xla:
     def run(self, function: Callable[..., T], *args: Any) -> T:
         return function(*args)
 
+    def run_loop(self, function: Callable[..., T], *args: Any) -> T:
+        """As `run`, for a `function` that has a loop of its own, and may report from it."""
+        return function(*args)
+
 
 class Python(Xla):
     def loop(
@@ -86,6 +91,13 @@ class Python(Xla):
     def run(self, function: Callable[..., T], *args: Any) -> T:
         with driven_by(XLA):
             return stages.call(function, *args)
+
+    def run_loop(self, function: Callable[..., T], *args: Any) -> T:
+        def on_host(leaf: Any) -> Any:
+            return np.asarray(leaf)[()] if is_scalar(leaf) else leaf
+
+        with driven_by(XLA), jax.debug_nans(False), jax.debug_infs(False):
+            return jax.tree.map(on_host, interpreter.call(function, *args))
 
 
 XLA, PYTHON = Xla(), Python()

@@ -77,44 +77,10 @@ def drive(
         look_ahead: If given, it ends each turn, once the step is counted and reported. It must
             leave the run `within_budget`.
     """
-    monitor = options.monitor
-    # A bar needs no pause at each turn, so the turns between two reports are one compiled loop.
-    skips_turns = monitor is not None and not monitor.has_callback and may_pause.get()
-
-    def as_known(run: Run) -> Objective:
-        return objective._replace(scales=run.state.records.scales, measured_noise=run.noise)
-
-    def goes_on(run: Run) -> Array:
-        return run.is_unfinished & (review is None or cursor is not None or run.status != PAUSED)
-
-    def reported(run: Run, is_active: Array) -> Run:
-        assert monitor is not None
-        seen = _progress(objective, run._replace(memo=None))
-        stop, report_at = monitor.report(seen, options.max_steps, run.report_at, is_active)
-        return _ended(run._replace(report_at=report_at), stop, Status.STOPPED)
-
-    def turn(run: Run) -> Run:
-        # Under `vmap` a finished lane steps on, and must not hold the others up in a search.
-        was_running, old_status = goes_on(run), run.status
-        budget = _evals_left(options.max_evals, run.num_evals, was_running)
-        run, step = advance(as_known(run), run, budget)
-        counted = _counted(objective, options, run._replace(memo=None), step, old_status)
-        run = counted._replace(memo=run.memo)
-        if monitor is not None and not skips_turns:
-            run = reported(run, was_running & step.moved)
-        if look_ahead is None:
-            return within_budget(options, run)
-        budget = _evals_left(options.max_evals, run.num_evals, was_running)
-        return look_ahead(as_known(run), run, budget)
-
-    def to_next_report(run: Run) -> Run:
-        assert run.report_at is not None
-        due_at = jnp.maximum(run.report_at, 1)
-        run = driver().loop(lambda run: goes_on(run) & (run.num_steps < due_at), turn, run, loop)
-        return reported(run, run.num_steps > 0)
+    pauses, monitor = review is not None and cursor is None, options.monitor
 
     def turns(run: Run) -> Run:
-        return driver().loop(goes_on, to_next_report if skips_turns else turn, run, loop)
+        return take_turns(objective, advance, options, run, pauses, loop, look_ahead)
 
     def run_and_review(carry: tuple[Array, Run]) -> tuple[Array, Run]:
         assert review is not None
@@ -122,8 +88,8 @@ def drive(
         run = run._replace(search=carry[1].search)
         # Under `vmap` a lane that has had its last review is given no evaluations for another.
         budget = _evals_left(options.max_evals, run.num_evals, carry[0])
-        run = within_budget(options, review(as_known(run), run, budget))
-        return goes_on(run), run
+        run = within_budget(options, review(_as_known(objective, run), run, budget))
+        return _goes_on(run, pauses), run
 
     yes, run = _begun(
         objective, options, Run(state, status, memo=memo, cursor=cursor, search=search)
@@ -137,6 +103,60 @@ def drive(
     if monitor is not None:
         run = monitor.finish(_progress(objective, run._replace(memo=None)), options.max_steps, run)
     return run
+
+
+def take_turns(
+    objective: Objective,
+    advance: Advance,
+    options: Options,
+    run: Run,
+    pauses: bool,
+    loop: Loop = while_loop,
+    look_ahead: Review | None = None,
+) -> Run:
+    """The loop of `drive`, until the run ends or, if it `pauses`, is paused."""
+    monitor = options.monitor
+    # A bar needs no pause at each turn, so the turns between two reports are one compiled loop.
+    skips_turns = monitor is not None and not monitor.has_callback and may_pause.get()
+
+    def goes_on(run: Run) -> Array:
+        return _goes_on(run, pauses)
+
+    def reported(run: Run, is_active: Array) -> Run:
+        assert monitor is not None
+        seen = _progress(objective, run._replace(memo=None))
+        stop, report_at = monitor.report(seen, options.max_steps, run.report_at, is_active)
+        return _ended(run._replace(report_at=report_at), stop, Status.STOPPED)
+
+    def turn(run: Run) -> Run:
+        # Under `vmap` a finished lane steps on, and must not hold the others up in a search.
+        was_running, old_status = goes_on(run), run.status
+        budget = _evals_left(options.max_evals, run.num_evals, was_running)
+        run, step = advance(_as_known(objective, run), run, budget)
+        counted = _counted(objective, options, run._replace(memo=None), step, old_status)
+        run = counted._replace(memo=run.memo)
+        if monitor is not None and not skips_turns:
+            run = reported(run, was_running & step.moved)
+        if look_ahead is None:
+            return within_budget(options, run)
+        budget = _evals_left(options.max_evals, run.num_evals, was_running)
+        return look_ahead(_as_known(objective, run), run, budget)
+
+    def to_next_report(run: Run) -> Run:
+        assert run.report_at is not None
+        due_at = jnp.maximum(run.report_at, 1)
+        run = driver().loop(lambda run: goes_on(run) & (run.num_steps < due_at), turn, run, loop)
+        return reported(run, run.num_steps > 0)
+
+    return driver().loop(goes_on, to_next_report if skips_turns else turn, run, loop)
+
+
+def _goes_on(run: Run, pauses: bool) -> Array:
+    return run.is_unfinished & (not pauses or run.status != PAUSED)
+
+
+def _as_known(objective: Objective, run: Run) -> Objective:
+    return objective._replace(scales=run.state.records.scales, measured_noise=run.noise)
 
 
 def within_budget(options: Options, run: Run) -> Run:

@@ -29,10 +29,11 @@ def solved_by(run: Run, tol: Array | None, options: Options) -> Solved:
     return Solved(run.answer, run.met_tolerance, tol, budget)
 
 
-def result(run: Run, condition: Condition, setting: Setting, asked: Asked) -> Result:
+def result(run: Run, condition: Condition | None, setting: Setting, asked: Asked) -> Result:
     """The `run` has no derivative, and its answer gets those of the `condition`."""
     layout, params, box, tol, options = setting
-    answer = with_implicit_derivatives(condition, solved_by(run, tol, options), box)
+    solved = solved_by(run, tol, options)
+    answer = with_implicit_derivatives(condition, solved, box) if condition else solved.answer
     return Result(
         params=layout.unpack(answer.x, params),
         value=answer.value,
