@@ -21,6 +21,7 @@ SUITES = (
     "newton_steps",
     "large",
     "graphs",
+    "steps",
     "curve_fits",
     "preconditioned",
     "pinns",

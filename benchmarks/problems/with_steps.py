@@ -1,4 +1,4 @@
-"""Equations that come with a step of their own. PETSc can be given all but the JAX code."""
+"""Equations that come with a step of their own."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,7 +16,6 @@ class Equations(NamedTuple):
     function: Callable[[Array], Array]
     step: Callable[[Array], Array]
     start: np.ndarray
-    factors: bool = False  # whether each call of the step is one sparse factor
 
 
 def on_host(function: Callable[..., np.ndarray]) -> Callable[..., Array]:
@@ -58,7 +57,7 @@ def cavity(n: int, reynolds: float) -> Equations:
 
     solve = stencil_solver(n - 1, 2)
     step = jax.jit(lambda psi: psi - solve(lambda v: curl(v, psi, 0), function(psi)))
-    return Equations(f"cavity, {n}², Re {reynolds:g}", function, step, np.zeros((n - 1,) * 2), True)
+    return Equations(f"cavity, {n}², Re {reynolds:g}", function, step, np.zeros((n - 1,) * 2))
 
 
 def stencil_solver(n: int, reach: int) -> Callable[..., Array]:
@@ -88,7 +87,7 @@ def stencil_solver(n: int, reach: int) -> Callable[..., Array]:
 
 
 def p_laplacian(n: int, p: float) -> Equations:
-    """−div(η∇u) = 1 with η = (10⁻⁴ + |∇u|²)^(p/2 − 1), on n² points. Its step lags η."""
+    """−div(η∇u) = 1 with η = (10⁻¹⁰ + |∇u|²)^(p/2 − 1), on n² points. Its step lags η."""
 
     def slopes(u: Array) -> tuple[Array, Array]:
         whole = jnp.pad(u, 1)
@@ -97,14 +96,14 @@ def p_laplacian(n: int, p: float) -> Equations:
     def diffused(v: Array, u: Array) -> Array:
         (a, b), (c, d) = slopes(u), slopes(v)
         squares = (a[:, 1:] ** 2 + a[:, :-1] ** 2 + b[1:] ** 2 + b[:-1] ** 2) / 2  # in each cell
-        eta = (1e-4 + squares) ** (p / 2 - 1)
+        eta = (1e-10 + squares) ** (p / 2 - 1)
         fluxes = (eta[:, 1:] + eta[:, :-1]) * c[:, 1:-1], (eta[1:] + eta[:-1]) * d[1:-1]
         return -(n + 1) / 2 * (jnp.diff(fluxes[0], axis=0) + jnp.diff(fluxes[1], axis=1))
 
     solve = stencil_solver(n, 1)
     step = jax.jit(lambda u: solve(lambda v: diffused(v, u), jnp.ones_like(u)))
     name = f"p-Laplacian, {n}², p = {p:g}"
-    return Equations(name, lambda u: diffused(u, u) - 1, step, np.zeros((n, n)), True)
+    return Equations(name, lambda u: diffused(u, u) - 1, step, np.zeros((n, n)))
 
 
 def bratu(n: int) -> Equations:

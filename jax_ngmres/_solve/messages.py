@@ -40,7 +40,7 @@ def message(status: Status, run: Circumstances) -> str:
     sentences = [common.get(status), particular.get(status)]
     if status == Status.MAX_STEPS and run.suits_dense:
         sentences.append("With so few unknowns, `methods.Dense()` may need far fewer steps.")
-    if status == Status.MAX_STEPS and not run.has_loss_tol:
+    if status == Status.MAX_STEPS and not run.has_loss_tol and run.subject != "root":
         sentences.append("To stop when the loss levels off, set `loss_tol`.")
     if status in (Status.MAX_STEPS, Status.STALLED, Status.PRECISION_LIMIT) and run.is_matrix_free:
         sentences.append("The steps were matrix-free, and may need a better `preconditioner`.")

@@ -382,7 +382,11 @@ def test_a_root_of_sharded_unknowns(shard):
     np.testing.assert_allclose(result.params, np.cbrt(target), rtol=1e-12)
 
 
-@pytest.mark.parametrize("solver", [ng.root, ng.least_squares])
+def with_step(function, start, **options):
+    return ng.root(function, start, step=lambda x, y: x - function(x, y) / 8, **options)
+
+
+@pytest.mark.parametrize("solver", [ng.root, ng.least_squares, with_step])
 def test_matrix_free_steps_keep_the_unknowns_sharded(shard, solver):
     truth = np.cos(np.arange(3.0 * N)).reshape(N, 3)
 

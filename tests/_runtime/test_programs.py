@@ -177,6 +177,7 @@ ENTRY_POINTS = {
     "least_squares": lambda x: ng.least_squares(lambda p: jnp.sin(p[:, None] - x), x[:40]),
     "root": lambda x: ng.root(jnp.sin, x[:40]),
     "matrix-free fit": lambda x: ng.least_squares(jnp.sin, x.repeat(2), jacobian="matrix_free"),
+    "root with a step": lambda x: ng.root(jnp.sin, x[:40], step=lambda x: x - jnp.sin(x)),
     "matrix-free root": lambda x: ng.root(jnp.sin, x, jacobian="matrix_free"),
     "uncertainty": lambda x: ng.uncertainty(x[:40], neg_log_likelihood=rosenbrock),
     "cp sparse": _sparse_cp,

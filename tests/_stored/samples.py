@@ -98,6 +98,7 @@ DEFAULTS = {
     "root": solving(ng.root, residuals, SMALL),
     "large_fit": solving(ng.least_squares, residuals, SMALL, jacobian="matrix_free"),
     "large_root": solving(ng.root, residuals, SMALL, jacobian="sparse"),
+    "root_with_step": solving(ng.root, residuals, SMALL, step=descend),
 }
 
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jax_ngmres._accelerate.schedule import FEW_STEPS
 from jax_ngmres._accelerate.stopping import tolerance
-from jax_ngmres._gauss_newton.stopping.evidence import CLEAR, FEW, is_plainly_zero
+from jax_ngmres._gauss_newton.stopping.evidence import CLEAR, EIGHT_DIGITS, FEW, is_plainly_zero
 from jax_ngmres._gauss_newton.with_step.price import price_of_measuring
 from jax_ngmres._gauss_newton.with_step.state import Sweeper, Sweeps
 from jax_ngmres._jacobian.linear_model import LinearModel
@@ -32,6 +32,11 @@ def first_goal(sweeper: Sweeper, at: Point, output: Point) -> Array:
     if sweeper.tol is None:
         return tolerance(sweeper.objective.layout.eps) * vec.largest(output.x)
     return sweeper.tol / at.error * output.error
+
+
+def has_fallen(value: Array, first_value: Array) -> Array:
+    """So far that the error which F's rounding may hide is not worth a Newton step to remove."""
+    return value <= EIGHT_DIGITS**2 * first_value
 
 
 def after_calls(
@@ -73,19 +78,24 @@ def _judged(sweeper: Sweeper, is_at_rest: Array, size: Array, run: Run) -> Run:
         # F's rounding takes several products to estimate, so that waits until the end is near.
         eps = max(sweeper.objective.layout.eps, sweeper.products.residuals.eps)
         is_slow = move > sweeps.measured_move / 2
-        is_due = (move <= jnp.where(is_slow, eps**0.5, tolerance(eps)) * size) & (norm <= floor)
+        goal = jnp.where(jnp.isfinite(floor), sweeps.goal, tolerance(eps) * size)
+        is_due = is_at_rest | (move <= jnp.where(is_slow, eps**0.5 * size, goal))
         examined = functools.partial(_examined, sweeper, point.x, rows, records.scales.first_value)
-        is_zero, floor = once_if(is_due, lambda _: examined(eps), (jnp.bool_(False), floor))
-        is_known = jnp.isfinite(floor)
+        known = jnp.bool_(False), floor, move / goal
+        is_zero, floor, excess = once_if(
+            is_due & (norm <= 2 * floor), lambda _: examined(eps), known
+        )
         # An equation with small terms may still gain while the norm, by its rounding, cannot.
-        is_spent = jnp.where(is_known & (norm <= CLEAR * floor), is_slow, is_spent)
-        goal = jnp.where(is_known, jnp.fmin(floor / norm, 1) * move / CLEAR, tolerance(eps) * size)
+        is_spent = jnp.where(jnp.isfinite(floor) & (norm <= CLEAR * floor), is_slow, is_spent)
+        goal = jnp.where(jnp.isfinite(floor), move / jnp.maximum(excess, 2), goal)
     is_spent |= is_at_rest
     pacing = pacing._replace(is_spent=is_spent, wants_newton=pacing.wants_newton & is_finite)
-    records = vec.select(is_finite, records.after(sweeper.objective, point), records)
+    # A step that runs away must not make the solve seem to have.
+    better = point, records.after(sweeper.objective, point)
+    best, records = vec.select(point.value < sweeps.best.value, better, (sweeps.best, records))
     sweeps = sweeps._replace(
         pacing=pacing,
-        best=vec.select(point.value < sweeps.best.value, point, sweeps.best),
+        best=best,
         unmeasured=jnp.zeros_like(sweeps.unmeasured),
         measured_move=move,
         goal=goal,
@@ -100,10 +110,17 @@ def _judged(sweeper: Sweeper, is_at_rest: Array, size: Array, run: Run) -> Run:
 
 def _examined(
     sweeper: Sweeper, x: Vector, rows: Rows, first_value: Array, eps: float
-) -> tuple[Array, Array]:
-    """Whether F is zero beyond doubt, with no Newton step to confirm it; and its rounding."""
+) -> tuple[Array, Array, Array]:
+    """Whether F is zero beyond doubt, with no Newton step to confirm it.
+
+    Also the norm of its rounding, and how many times its own rounding the worst equation is.
+    """
     objective = sweeper.objective
     jacobian = sweeper.products.jacobian(objective.just_inside(x), rows, objective.box)
     model = LinearModel.of(x, rows, jacobian, Cost().weights(rows), eps)
     floor = FEW * jnp.sqrt(squared_norms(model.rounding)[0]) * model.size
-    return is_plainly_zero(x, model, first_value, eps) & ~model.underflows, floor
+    excess = vec.largest(
+        vec.multiply(model.residual, vec.each(vec.inverse_or_zero, model.rounding))
+    )
+    is_zero = is_plainly_zero(x, model, first_value, eps) & ~model.underflows
+    return is_zero & has_fallen(floor**2 / 2, first_value), floor, excess / FEW

@@ -14,6 +14,7 @@ from jax_ngmres._trees import vector as vec
 # small share of the sweeps.
 _FIRST_WAIT, _LONGEST_WAIT, _WAIT_GROWTH = 0.5, 8, 4
 _FEWEST_CALLS = 3  # between tries. The third is the first that can be recombined
+_GAIN = 0.1  # of ‖F‖, that a call of the step is credited with where the going is hard
 _NEWTON_STEPS = 4  # that a solve takes once they work
 _PATIENCE = 30  # steps in which ‖F‖ does not halve, beside a quarter of those that went before
 _ELSEWHERE = 1e-3  # of the move when ‖F‖ last halved: the step is coming to rest, but not at a root
@@ -38,8 +39,9 @@ class Pacing(NamedTuple):
         return cls(no, no, zero + _FIRST_WAIT, none, zero, none, none, zero + jnp.inf, zero)
 
     def after_calls(self, calls: Array, old_move: Array, move: Array) -> "Pacing":
+        """Calls that leave the move as it was, such as a refused trial, show no rate."""
         rate = jnp.nan_to_num(jnp.log(old_move / move), posinf=0, neginf=0) / jnp.maximum(calls, 1)
-        mean = jnp.where(self.rate == 0, rate, (self.rate + rate) / 2)
+        mean = jnp.where((self.rate == 0) | (rate == 0), self.rate + rate, (self.rate + rate) / 2)
         return self._replace(waited=self.waited + calls, rate=mean.astype(self.rate.dtype))
 
     def is_newton_due(self, price: Array, excess: Array) -> Array:
@@ -50,7 +52,7 @@ class Pacing(NamedTuple):
     def after_measuring(self, value: Array, move: Array) -> "Pacing":
         steps = self.steps + 1
         halved = self._replace(halved_at=steps, halved_value=value, halved_move=move)
-        new = vec.select(has_halved(self.halved_value, value), halved, self)
+        new = vec.select(value < self.halved_value / 4, halved, self)
         is_idle = steps - new.halved_at > _PATIENCE + new.halved_at // 4
         return new._replace(steps=steps, is_spent=is_idle | (move < _ELSEWHERE * new.halved_move))
 
@@ -64,6 +66,6 @@ class Pacing(NamedTuple):
         )
 
 
-def has_halved(old_value: Array, value: Array) -> Array:
-    """Whether ‖F‖ has. The values are ½‖F‖²."""
-    return value < old_value / 4
+def has_paid(old_value: Array, value: Array, price: Array) -> Array:
+    """Whether a Newton step has, given ½‖F‖² before and after it. To halve ‖F‖ is always enough."""
+    return value < old_value * jnp.maximum((1 - _GAIN) ** (2 * jnp.maximum(price, 1)), 1 / 4)

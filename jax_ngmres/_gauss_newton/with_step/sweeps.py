@@ -26,6 +26,7 @@ from jax_ngmres._trees import vector as vec
 from jax_ngmres.methods._stepper import Step
 
 _ANY_NUMBER = 2**30  # of calls: `max_evals` is for F
+_MOST_PLAIN = 100  # calls, which take up several steps
 _NONE: Any = None
 
 
@@ -63,8 +64,11 @@ def plainly(sweeper: Sweeper, options: Options, share: Array, run: Run) -> Run:
 
         is_quick = no
         if (schedule := _schedule(sweeper, options, run.memo)) is not None:
-            gain = FIRST_SPARE * schedule.price * run.memo.pacing.rate
-            is_quick = is_kept & (old.is_stale | (jnp.log(schedule.excess(output)) <= gain))
+            most = jnp.minimum(
+                FIRST_SPARE * schedule.price, jnp.minimum(schedule.most, _MOST_PLAIN)
+            )
+            rate, needed = run.memo.pacing.rate, jnp.log(schedule.excess(output))
+            is_quick = is_kept & ((old.is_stale & (rate == 0)) | (needed <= most * rate))
         status = jnp.where((run.status == RUNNING) & ~is_quick, PAUSED, run.status)
         return run._replace(status=status), step
 
