@@ -1,6 +1,5 @@
 """PETSc's `SNESNGMRES` around a step. It needs `petsc4py`, which conda-forge has."""
 
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -19,16 +18,16 @@ class _Step:
     def solve(self, snes: Any, _: Any, x: Any) -> None:
         self.calls += 1
         x.array[:] = self._step(x.array_r)
+        snes.computeFunction(x, snes.getFunction()[0])  # which N-GMRES reads
         snes.setConvergedReason(PETSc.SNES.ConvergedReason.CONVERGED_ITS)
 
 
 def fewest_calls(function: Any, step: Any, start: np.ndarray, tol: float) -> float:
-    """Until no entry of F is above `tol`, with the best side and rule of selection; or infinity."""
-    settings = itertools.product(("right", "left"), ("difference", "none"))
-    return min(_calls(function, step, start, tol, *each) for each in settings)
+    """Until no entry of F is above `tol`, with or without its safeguards; or infinity."""
+    return min(_calls(function, step, start, tol, rule) for rule in ("difference", "none"))
 
 
-def _calls(function: Any, step: Any, start: np.ndarray, tol: float, side: str, rule: str) -> float:
+def _calls(function: Any, step: Any, start: np.ndarray, tol: float, rule: str) -> float:
     def flat(of: Any) -> Callable[[np.ndarray], np.ndarray]:
         return lambda x: np.ravel(of(x.reshape(start.shape).copy()))
 
@@ -43,8 +42,8 @@ def _calls(function: Any, step: Any, start: np.ndarray, tol: float, side: str, r
         return reasons.ITERATING if goes_on else reasons.DIVERGED_MAX_IT
 
     options, preconditioner = PETSc.Options(), _Step(flat(step))
-    options["snes_npc_side"], options["snes_ngmres_select_type"] = side, rule
-    options["snes_ngmres_restart_type"] = rule
+    options["snes_npc_side"] = "right"  # on the left it takes twice the calls
+    options["snes_ngmres_select_type"] = options["snes_ngmres_restart_type"] = rule
     x, snes = PETSc.Vec().createWithArray(start.ravel().copy()), PETSc.SNES().create()
     snes.setType("ngmres")
     snes.setFunction(residuals, x.duplicate())

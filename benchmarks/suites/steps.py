@@ -1,13 +1,13 @@
 """`root` with a step, beside `root` with F alone and `accelerate` with the step alone, in float64.
 
-Each is a warm bare call, until no entry of F is above 1e-9 of the largest at the start. `accelerate`
-cannot see F, so it is given the loosest power of √10 for its `tol` that gets there. Work is calls
-of the step + sparse factors of J, or for a dense or matrix-free J Newton's steps. A call of the
-cavity's or the p-Laplacian's step is a sparse factor too. The last columns are with no `tol`, where
-`root` goes on to rounding error and `accelerate` stops at ten digits of x.
+Each is a warm bare call, until no entry of F is above 1e-9 of the largest at the start.
+`accelerate` cannot see F, so it is given the loosest power of √10 for its `tol` that gets there.
+Work is calls of the step + sparse factors of J; for `root` alone with another J it is Newton's
+steps. A call of the cavity's or the p-Laplacian's step is a sparse factor too. The last columns are
+with no `tol`, where `root` goes on to rounding error and `accelerate` stops at ten digits of x.
 
-If `petsc4py` is installed, PETSc's SNESNGMRES gets the same step, a window of 30, and the best of
-four settings.
+If `petsc4py` is installed, PETSc's SNESNGMRES gets the same step, a window of 30, and the better of
+two settings.
 """
 
 import contextlib
@@ -59,7 +59,7 @@ def row(problem: Equations) -> list[Any]:
     ours = functools.partial(ng.root, function, start, step=step)
     alone = functools.partial(ng.root, function, start, max_steps=200)
     accelerated = functools.partial(ng.accelerate, step, start)
-    tols = (10 ** (-k / 2) for k in range(12, 34))
+    tols = (10 ** (-k / 2) for k in range(14, 34))
     own_tol = next((each for each in tols if reaches(accelerated(tol=each))), 0.0)
     runs = [functools.partial(each, tol=tol) for each in (ours, alone)]
     runs += [functools.partial(accelerated, tol=own_tol), ours, alone, accelerated]
@@ -76,7 +76,7 @@ def row(problem: Equations) -> list[Any]:
         else:
             work.append(str(newton))
         fails.append(not (reaches(result) if "tol" in run.keywords else result.success))
-    times = np.where(fails, np.inf, best_times(runs, 0.5, 3))
+    times = np.where(fails, np.inf, best_times(runs, 0.5, 2))
     shown = [
         "fails" if np.isinf(t) else f"{w}; {t:.2g} s" for w, t in zip(work, times, strict=True)
     ]

@@ -41,8 +41,10 @@ def assert_whole_and_continues(run, restored, stored, name, atol=2e-4, is_old_ac
         with_window, without = run(3, *restored)[0], run(3, restored[0])[0]
         assert error(with_window) < error(without) < error(restored[0])
         assert error(run(100, *restored)[0]) < 1e-2
-    elif name == "large_fit":  # it had stalled, and a later release may find a way further down
-        ends = run(3, *restored)[0], stored["later"]
+    elif name == "large_fit":
+        # Format 4's had stalled. One that still moves takes a step to find its damping again.
+        is_moving = not np.array_equal(stored["later"]["b"], restored[0]["b"])
+        ends = run(3 + is_moving, *restored)[0], stored["later"]
         assert np.linalg.norm(residuals(ends[0])) <= np.linalg.norm(residuals(ends[1]))
     else:  # three steps in float32, on a condition number of up to 1600: about 1600 eps
         chex.assert_trees_all_close(run(3, *restored)[0], stored["later"], atol=atol)
