@@ -34,6 +34,7 @@ nav:
       - minimize.md
       - curve_fit.md
       - least_squares.md
+      - equations.md
       - large.md
       - graphs.md
       - bounds.md

@@ -161,4 +161,4 @@ def self_consistent_field(n: int, repulsion: float) -> Equations:
         return density - orbitals**2 @ jax.nn.sigmoid(-10 * levels)
 
     step = jax.jit(lambda density: density - 0.3 * function(density))
-    return Equations(f"SCF, {n} sites", function, step, np.full(n, 0.4))
+    return Equations(f"SCF, {n} sites, U = {repulsion:g}", function, step, np.full(n, 0.4))

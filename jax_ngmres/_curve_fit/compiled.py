@@ -27,13 +27,14 @@ from jax_ngmres._trees.leaves import is_traced
 
 _AGREES = 1e-13  # of the curve. Compiling changes its rounding
 
-_kept = Cache[Closed](8)  # each holds the arrays that its model closes over
+_kept = Cache[Closed](8)
 
 
 class Compiled:
     def __init__(self, closed: Closed, xdata: Any, values: np.ndarray, is_fresh: bool) -> None:
         inputs = values, values, split(xdata)[0]
         self._program, (_, *self._data) = programs.jitted(_call, inputs, closed)
+        self._closed = closed  # the program refers to it only weakly
         self._latest, self.is_fresh = (b"", values), is_fresh
 
     @classmethod
@@ -52,7 +53,9 @@ class Compiled:
         except (*UNTRACEABLE, *NO_SUCH_MODE):
             return None
         if not is_debugged():
-            _kept.put(key := _key(f, xdata, parameters), closed, key[:1])
+            # A trace that holds data of the user's goes with the function that read them.
+            key, holds = _key(f, xdata, parameters), len(closed.captured) > closed.program.num_packs
+            _kept.put(key, closed, [getattr(f, "__self__", f) if holds else key[0]])
         return cls(closed, xdata, values, is_fresh=True)
 
     def at(self, x: np.ndarray) -> np.ndarray:

@@ -90,7 +90,8 @@ class _OnTarget:
     job: Callable[..., PyTree]
 
     def __call__(self, number: Any, *args: Any) -> PyTree:
-        return self.job(_entries[int(number)].target, *args)
+        with users_settings():
+            return self.job(_entries[int(number)].target, *args)
 
 
 def call(handle: Handle, job: Callable[..., PyTree], fallback: PyTree, *args: PyTree) -> PyTree:

@@ -1,10 +1,12 @@
 """A bare fit is plain Python: what it compiles and holds, and where its model runs."""
 
+import gc
 import subprocess
 import sys
 import threading
 import traceback
 import tracemalloc
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -230,3 +232,22 @@ def test_a_forked_pool_fits_or_says_to_spawn(first, expected):
         text=True,
     )
     assert run.stdout.split() == expected.split()
+
+
+def test_an_array_that_a_jax_model_closes_over_is_freed_with_it():
+    def fit_and_forget():
+        shape = jnp.exp(-1.3 * jnp.asarray(T))
+        assert ng.curve_fit(lambda t, a, b: a * shape + b, T, Y).popt[0] == pytest.approx(
+            3, abs=0.1
+        )
+        return weakref.ref(shape)
+
+    reference = fit_and_forget()
+    gc.collect()
+    assert reference() is None
+
+
+@slow
+def test_a_jax_model_without_jit():
+    with jax.disable_jit():
+        np.testing.assert_allclose(ng.curve_fit(in_jax, T, Y).popt, scipys(decay, T, Y), 1e-7)
