@@ -25,7 +25,8 @@ from jax_ngmres._runtime.skeleton import split
 from jax_ngmres._runtime.transforms import is_debugged
 from jax_ngmres._trees.leaves import is_traced
 
-_AGREES = 1e-13  # of the curve. Compiling changes its rounding
+# Compiling changes the rounding, which is a larger share of a point where terms cancel.
+_OF_THE_LARGEST, _OF_EACH = 1e-13, 1e-9
 
 _kept = Cache[Closed](8)
 
@@ -70,7 +71,9 @@ class Compiled:
             curve, output = self.at(x)[0], np.asarray(output)
         if curve.shape != output.shape:
             return False
-        return bool(abs(curve - output).max() <= _AGREES * abs(output).max() < np.inf)
+        sizes = abs(output)
+        allowed = np.minimum(_OF_THE_LARGEST * sizes.max(), _OF_EACH * sizes)
+        return bool((abs(curve - output) - allowed <= 0).all())  # which NaN and infinity fail
 
 
 def refuse_jax_after_a_fork(call: Callable[[], Any]) -> None:

@@ -20,7 +20,7 @@ def summary(fits: Any) -> str:
 
     def row(position: int) -> tuple[str, ...]:
         lane = np.unravel_index(position, shape)
-        cells = map("{:.6g} ± {:.2g}".format, fits.popt[lane], fits._stderr[lane])
+        cells = map(_with_error, fits.popt[lane], fits._stderr[lane])
         status = Status(fits.status[lane]).name
         return ", ".join(map(str, lane)), *cells, f"{reduced[lane]:.4g}", status
 
@@ -33,6 +33,14 @@ def summary(fits: Any) -> str:
     return "\n".join(
         [f"{count} fit{'s' * (count != 1)}, of which {outcome}", *aligned([header, *rows])]
     )
+
+
+def _with_error(value: float, error: float) -> str:
+    """To the second digit of the error."""
+    if not (0 < error < np.inf and 0 < abs(value) < np.inf):
+        return f"{value:.6g} ± {error:.2g}"
+    digits = np.floor(np.log10(abs(value))) - np.floor(np.log10(error)) + 2
+    return f"{value:#.{int(np.clip(digits, 2, 16))}g} ± {error:.2g}"
 
 
 def dataframe(fits: Any) -> Any:

@@ -251,3 +251,12 @@ def test_an_array_that_a_jax_model_closes_over_is_freed_with_it():
 def test_a_jax_model_without_jit():
     with jax.disable_jit():
         np.testing.assert_allclose(ng.curve_fit(in_jax, T, Y).popt, scipys(decay, T, Y), 1e-7)
+
+
+def test_a_change_to_the_far_tail_of_a_curve():
+    def model(t, height, floor):
+        return height * jnp.exp(-20 * t) + unit * floor
+
+    y = np.exp(-20 * T) + 3e-20
+    for unit in (1e-20, 2e-20):
+        assert ng.curve_fit(model, T, y, sigma=y).popt[1] == pytest.approx(3e-20 / unit)

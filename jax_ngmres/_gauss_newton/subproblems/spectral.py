@@ -38,7 +38,7 @@ class Reduced(NamedTuple):
     @property
     def lengths(self) -> Array:
         """Of the columns, once each is divided by its scaling and not by its norm."""
-        return inverse_or_zero(self.per_norm * self.scaling)
+        return inverse_or_zero(self.per_norm) * self.per_scaling
 
     def holding(self, free: Array, fixed: Array) -> "Reduced":
         residual = self.residual + matmul(fixed * inverse_or_zero(self.per_norm), self.columns)
