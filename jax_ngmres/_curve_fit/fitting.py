@@ -59,7 +59,7 @@ def on_the_host(misfits: Misfits, noise: Noise, max_evals: int, callback: Any) -
     if triangle is None or noise.cost.robust is not None:  # whose rows are weighted
         triangle = triangle_in_numpy(misfits.linearised(x)[:-1])
     misfits.release()
-    per_norm = inverse_or_zero(safe_norms(triangle, np))
+    per_norm = inverse_or_zero(safe_norms(triangle))
     factor, is_null = inverse_factor(triangle, per_norm, misfits.accuracy)
     factor += (0 * triangle).sum()  # no NaN may become an error of 0
     rows: Any = misfits.by_point(misfits.at(x))

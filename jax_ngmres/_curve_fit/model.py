@@ -36,7 +36,7 @@ class Model:
         self.start, self.num_calls = parameters.start[free], 0
         self.limits = parameters.lower[free], parameters.upper[free]
         self.is_bounded = parameters.is_bounded
-        self._differences = JacobianByDifferences(self._borrowed, self.limits)
+        self.forget_steps()
         self._is_differenced = False  # in some entry of the latest Jacobian
         self.compiled: Compiled | None = None
 

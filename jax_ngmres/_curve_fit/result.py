@@ -15,7 +15,7 @@ from jax_ngmres._curve_fit.fitting import Found, Settings
 from jax_ngmres._curve_fit.parameters import Parameters, with_free
 from jax_ngmres._solve.messages import Circumstances, message
 from jax_ngmres._solve.status import Status
-from jax_ngmres._trees.leaves import PyTree, is_traced
+from jax_ngmres._trees.leaves import PyTree, is_traced, namespace
 from jax_ngmres._uncertainty.derived import Derived, value_of
 
 
@@ -54,7 +54,7 @@ class CurveFit:
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, found: Found, data: Data, parameters: Parameters, settings: Settings) -> "CurveFit":
-        xp: Any = np if isinstance(found.x, np.ndarray) else jnp
+        xp = namespace(found.x)
         popt = xp.array(with_free(parameters.start, settings.free, found.x))
         factor = with_free(
             xp.zeros((len(popt), len(found.spread.is_null))), settings.free, found.spread.factor

@@ -101,8 +101,6 @@ def least_scaling(x: Any, norms: Any, cost: Any) -> Array:
     """
     (largest, effect), xp = largests_of([x, norms * x]), namespace(x)
     most = _MOST_EFFECT * xp.sqrt(2 * cost)
-    effect, least = (
-        chosen(effect > most, most, effect),
-        _LEAST_SIZE * chosen(largest > 1, 1, largest),
-    )
+    effect = chosen(effect > most, most, effect)
+    least = _LEAST_SIZE * chosen(largest > 1, 1, largest)
     return xp.where(x == 0, 0, _LEAST_EFFECT * effect / xp.maximum(abs(x), least))

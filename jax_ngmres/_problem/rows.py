@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jax_ngmres._runtime.settings import replicated
 from jax_ngmres._trees import vector as vec
+from jax_ngmres._trees.leaves import namespace
 from jax_ngmres._trees.reductions import is_at_most
 from jax_ngmres._trees.vector import Vector
 
@@ -115,9 +116,9 @@ def bordered(columns: Columns, rows: Rows) -> Columns:
     return vec.each(lambda c, r: jnp.append(c, r[None], axis=0), columns, rows)
 
 
-def safe_norms(matrix: Array, xp: Any = jnp) -> Array:
+def safe_norms(matrix: Any) -> Array:
     """Along the first axis, with no overflow or underflow in the squares."""
-    if xp is not jnp:
+    if (xp := namespace(matrix)) is not jnp:
         return xp.hypot.reduce(matrix, initial=0)
     largest = jnp.max(abs(matrix), axis=0)
     return largest * jnp.sqrt(jnp.sum((matrix / jnp.where(largest > 0, largest, 1)) ** 2, axis=0))

@@ -22,7 +22,7 @@ def namespace(array: Any) -> Any:
 
 
 def chosen(condition: Any, if_true: Any, if_false: Any) -> Any:
-    """`jnp.where` for scalars. For NumPy's it is twenty times as quick as `np.where`."""
+    """`jnp.where` for scalars. For NumPy's it is far quicker than `np.where`."""
     if isinstance(condition, (bool, np.bool_)):
         return if_true if condition else if_false
     return jnp.where(condition, if_true, if_false)

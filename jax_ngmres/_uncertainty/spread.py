@@ -114,7 +114,7 @@ class Spread(NamedTuple):
         return known if self.mixing is None else matmul(known, self.mixing)
 
     def _norms(self, matrix: Array) -> Array:
-        return safe_norms(matrix.T, self._xp)
+        return safe_norms(matrix.T)
 
 
 def marked(covariances: Any, stderr: Any, xp: Any = jnp) -> Any:
